@@ -1,0 +1,177 @@
+package sender
+
+import (
+	"math"
+	"time"
+
+	"example.com/tommy/internal/wire"
+)
+
+// Bounds on the events in flight: sent, and not yet reported received.
+const (
+	minFlight     = 32
+	initialFlight = 256
+	maxFlight     = 1 << 15
+)
+
+// resendGuard is how long a retransmission is given to arrive before it is repeated.
+const resendGuard = int64(4 * time.Millisecond)
+
+// flow halves the events in flight on loss and regrows them, so that an overloaded sequencer
+// spends its time on new events and not on copies.
+type flow struct {
+	window        uint64
+	recoverAt     uint64 // losses up to here belong to the last cut
+	askedAt       uint64 // the last number sent with AckNow
+	doneAskedAt   uint64 // the last number sent with AckWhenDone
+	resentThrough uint64
+	resentAt      int64
+}
+
+// Transmit sends the accepted events that the flight window and the sequencer's limit allow.
+func (m *Machine) Transmit(now int64) {
+	if m.link.phase != established {
+		return
+	}
+	through := min(m.last, m.limit, m.received+m.flow.window)
+	for m.sent < through {
+		events := m.pack(m.sent+1, through)
+		m.sent += uint64(events.Count)
+		events.Request = m.request()
+		m.send(wire.AppendEvents(m.datagram, m.config.Client, m.link.session, events))
+		if !m.awaitingDone {
+			m.nextHeartbeat = now + m.heartbeatInterval
+		}
+	}
+}
+
+// request asks for an Ack early enough that neither window closes while it travels.
+func (m *Machine) request() (request wire.Request) {
+	if m.sent-max(m.received, m.flow.askedAt) >= m.flow.window/2 {
+		m.flow.askedAt = m.sent
+		request |= wire.AckNow
+	}
+	if m.store.charged > m.buffer/2 && m.done >= m.flow.doneAskedAt || m.awaitingDone && m.sent == m.last {
+		m.flow.doneAskedAt = m.sent
+		request |= wire.AckWhenDone
+	}
+	return request
+}
+
+func (m *Machine) pack(first, through uint64) wire.Events {
+	events := wire.Events{First: first, Records: m.records}
+	for number := first; number <= through && int(events.Count) < m.config.PerDatagram; number++ {
+		_, record := m.store.get(number)
+		if len(events.Records)+len(record) > wire.MaxRecords {
+			break
+		}
+		events.Records = append(events.Records, record...)
+		events.Count++
+	}
+	return events
+}
+
+func (m *Machine) sendHeartbeat(now, stamp int64) {
+	beat := wire.Heartbeat{Last: m.sent, Acked: m.done}
+	if m.sent < m.last {
+		// The promise must not overtake an event that is stamped and waiting.
+		beat.Timestamp, _ = m.store.get(m.sent + 1)
+	} else {
+		m.promised = max(m.promised, stamp)
+		beat.Timestamp = m.promised
+	}
+	if m.awaitingDone {
+		beat.Request = wire.AckWhenDone
+	}
+	if m.done < m.last && !m.awaitingDone || m.sent < m.last || m.last >= m.limit || m.state != wire.Live {
+		// The Ack that would end this wait may have been lost.
+		beat.Request |= wire.AckNow
+	}
+	m.send(wire.AppendHeartbeat(m.datagram, m.config.Client, m.link.session, beat))
+	m.nextHeartbeat = now + m.heartbeatInterval
+}
+
+func (m *Machine) onAck(session uint64, body []byte, now int64) bool {
+	ack, l := &m.ack, &m.link
+	if l.phase < loggingIn || session != l.session || !wire.ParseAck(body, ack) || ack.Serial <= l.serial {
+		return false
+	}
+	l.serial = ack.Serial
+	if l.phase == loggingIn && !m.completeLogin(ack) || ack.Received > m.sent {
+		return false
+	}
+	m.state, m.paused, m.limit = ack.State, ack.Notice&wire.Paused != 0, ack.Limit
+	m.buffer = min(int(ack.Buffer), m.store.size)
+	m.heartbeatInterval = max(int64(ack.HeartbeatMicros), 100) * int64(time.Microsecond)
+
+	m.onReceived(ack.Received)
+	m.onDone(ack)
+	m.resend(ack.Gaps[:ack.GapCount], now)
+	// A heartbeat also confirms rejections, which the sequencer repeats until then.
+	if ack.Notice&wire.WantHeartbeat != 0 || ack.RejectionCount > 0 && m.nextHeartbeat > now+resendGuard {
+		m.nextHeartbeat = math.MinInt64
+	}
+	return true
+}
+
+func (m *Machine) onReceived(received uint64) {
+	if received <= m.received {
+		return
+	}
+	if m.last-m.received >= m.flow.window/2 {
+		m.flow.window = min(m.flow.window+(received-m.received)/8+1, maxFlight)
+	}
+	m.received = received
+}
+
+func (m *Machine) onDone(ack *wire.Ack) {
+	rejections := ack.Rejections[:ack.RejectionCount]
+	for m.done < ack.Done {
+		m.done++
+		payload := m.store.pop()
+		for len(rejections) > 0 && rejections[0].To < m.done {
+			rejections = rejections[1:]
+		}
+		if len(rejections) > 0 && rejections[0].From <= m.done {
+			m.reject(m.done, payload, rejections[0].Reason)
+		}
+	}
+	if m.done == m.last {
+		m.awaitingDone = false
+	}
+}
+
+func (m *Machine) reject(number uint64, payload []byte, reason wire.RejectReason) {
+	m.stats.Rejected++
+	if m.config.OnReject != nil {
+		m.config.OnReject(number, payload, reason)
+	}
+}
+
+// resend repairs the gaps that an Ack reports, at most a flight window of them.
+func (m *Machine) resend(gaps []wire.Range, now int64) {
+	f := &m.flow
+	if len(gaps) == 0 {
+		return
+	}
+	if gaps[0].From > f.recoverAt {
+		f.window, f.recoverAt = max(f.window/2, minFlight), m.sent
+	}
+	if now-f.resentAt >= resendGuard {
+		f.resentThrough, f.resentAt = 0, now
+	}
+	through := min(m.sent, m.received+f.window)
+	for _, gap := range gaps {
+		next, end := max(gap.From, m.received+1, f.resentThrough+1), min(gap.To, through)
+		for next <= end {
+			events := m.pack(next, end)
+			next += uint64(events.Count)
+			if next > end {
+				events.Request = wire.AckNow
+			}
+			m.send(wire.AppendEvents(m.datagram, m.config.Client, m.link.session, events))
+			m.stats.Retransmitted += uint64(events.Count)
+			f.resentThrough = next - 1
+		}
+	}
+}
