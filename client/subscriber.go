@@ -1,0 +1,218 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.com/tommy/internal/feed"
+	"example.com/tommy/internal/mold"
+)
+
+// Errors of [Subscriber.Next], which wraps them with details. Test with [errors.Is].
+var (
+	// ErrGap means that messages are missing and cannot be had. It is final.
+	ErrGap = feed.ErrGap
+	// ErrNewSession means that the sequencer began a new session before the old one was
+	// seen to its end, so the old one's last messages may be lost. To accept that, call Next
+	// again: it goes on from the new session's first message, at rank 0.
+	ErrNewSession = feed.ErrNewSession
+)
+
+const (
+	maxRerequestServers = 8
+	// otherFeedDelay is how long feed B gets to fill a gap in A before a server is asked.
+	otherFeedDelay = time.Millisecond
+)
+
+// SubscriberConfig says which feed to follow. The zero value joins the default feed, live.
+type SubscriberConfig struct {
+	// Feeds holds the host:port of feed A and optionally of feed B: a multicast group, or a
+	// unicast address of this host. The default is 239.77.0.1:7410.
+	Feeds []string
+	// Interface is where multicast groups are joined. The default is lo.
+	Interface string
+	// Rerequest holds the host:port of up to 8 re-request servers, tried in turn. With none,
+	// a packet that is lost on every feed is an error.
+	Rerequest []string
+
+	// From is the first message number wanted: 1 for the whole session, 0 to join live.
+	// Delivery starts with the first batch that begins at or after it.
+	From uint64
+	// Session, if set, is the session that From counts in. Set it when you resume.
+	Session string
+
+	// GapTimeout is how long Next waits for one missing message before it fails with ErrGap.
+	// The default is 10 s, or 250 ms without a re-request server.
+	GapTimeout time.Duration
+	// OnMembership, if set, is called by Next for each notice, in its place between batches.
+	OnMembership func(Membership)
+}
+
+// SubscriberStats counts what a Subscriber has seen.
+type SubscriberStats struct {
+	Packets    uint64 // received on the feeds
+	Requests   uint64 // re-requests made
+	Replies    uint64 // received from re-request servers
+	Duplicates uint64 // packets with nothing new; half of all, with two healthy feeds
+	Overflows  uint64 // packets too far ahead of a gap to keep, and so asked for later
+	Malformed  uint64 // datagrams that were not MoldUDP64
+	Stray      uint64 // packets of another session
+	Unknown    uint64 // messages of a type that this version does not know
+	Skipped    uint64 // events of a batch that began before the point of joining
+}
+
+// Subscriber yields the feed's batches, whole, in order and once each. It has no goroutine:
+// sockets are read and gaps are filled inside Next, which is for one goroutine at a time.
+// Any goroutine may call Stats and Close.
+type Subscriber struct {
+	receiver     *feed.Receiver
+	sockets      *feedSockets
+	onMembership func(Membership)
+	start        time.Time
+	closed       atomic.Bool
+
+	events      []Event
+	session     mold.Session
+	sessionName string
+
+	// lock guards what Stats and Close share with Next, which takes it only for a change.
+	lock    sync.Mutex
+	stats   feed.Stats
+	watched <-chan struct{} // of the context that interrupts the sockets
+	unwatch func() bool
+}
+
+// Subscribe opens every socket, in the calling goroutine and so in its network namespace.
+// Packets queue from then on.
+func Subscribe(config SubscriberConfig) (*Subscriber, error) {
+	if len(config.Feeds) == 0 {
+		config.Feeds = []string{"239.77.0.1:7410"}
+	}
+	receiver, err := newFeedReceiver(config)
+	if err != nil {
+		return nil, fmt.Errorf("subscribe: %w", err)
+	}
+	sockets, err := openFeedSockets(config.Feeds, cmp.Or(config.Interface, "lo"), config.Rerequest, receiver)
+	if err != nil {
+		return nil, fmt.Errorf("subscribe: %w", err)
+	}
+	return &Subscriber{receiver: receiver, sockets: sockets, onMembership: config.OnMembership, start: time.Now()}, nil
+}
+
+func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err error) {
+	c := feed.ReceiverConfig{From: config.From, Servers: len(config.Rerequest), GapTimeout: int64(config.GapTimeout)}
+	switch {
+	case len(config.Feeds) > 2:
+		return nil, fmt.Errorf("%d feeds given; give feed A and at most a feed B", len(config.Feeds))
+	case c.Servers > maxRerequestServers:
+		return nil, fmt.Errorf("%d re-request servers given; give at most %d", c.Servers, maxRerequestServers)
+	case config.GapTimeout < 0:
+		return nil, fmt.Errorf("gap timeout %v must be positive, or 0 for the default", config.GapTimeout)
+	case len(config.Feeds) == 2:
+		c.GapDelay = int64(otherFeedDelay)
+	}
+	if config.Session != "" {
+		if c.Session, err = mold.ParseSession(config.Session); err != nil {
+			return nil, err
+		}
+	}
+	return feed.NewReceiver(c), nil
+}
+
+// Next waits for the next batch. Its events and payloads are valid until the next call.
+//
+// It returns [io.EOF] once the session has ended and all of it was delivered, and
+// [net.ErrClosed] after Close. It may be called again after ctx's error or [ErrNewSession].
+// While it is given the same ctx, it allocates nothing in the steady state.
+func (s *Subscriber) Next(ctx context.Context) (Batch, error) {
+	for {
+		if s.closed.Load() {
+			return Batch{}, net.ErrClosed
+		}
+		if err := ctx.Err(); err != nil {
+			return Batch{}, err
+		}
+		d, err := s.receiver.Next()
+		s.publishStats()
+		switch {
+		case err != nil:
+			return Batch{}, err
+		case d == nil:
+			if err := s.exchange(ctx); err != nil && !s.closed.Load() {
+				return Batch{}, err
+			}
+		case len(d.Events) > 0:
+			batch := newBatch(d, s.nameOf(d.Session), s.events)
+			s.events = batch.Events
+			return batch, nil
+		case s.onMembership != nil:
+			s.onMembership(newMembership(d, s.nameOf(d.Session)))
+		}
+	}
+}
+
+// exchange sends the requests that are due, and waits for packets, a timer or ctx's end.
+func (s *Subscriber) exchange(ctx context.Context) error {
+	if err := s.sockets.send(s.receiver.Poll(int64(time.Since(s.start)))); err != nil {
+		return err
+	}
+	var deadline time.Time
+	if at := s.receiver.Deadline(); at != feed.Never {
+		deadline = s.start.Add(time.Duration(at))
+	}
+	s.watch(ctx)
+	return s.sockets.receive(ctx, deadline)
+}
+
+// watch has the end of ctx interrupt the sockets. That allocates, so it outlasts the call.
+func (s *Subscriber) watch(ctx context.Context) {
+	if ctx.Done() == s.watched {
+		return
+	}
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	if s.unwatch != nil {
+		s.unwatch()
+	}
+	s.watched, s.unwatch = ctx.Done(), context.AfterFunc(ctx, s.sockets.interrupt)
+}
+
+func (s *Subscriber) nameOf(session mold.Session) string {
+	if session != s.session {
+		s.session, s.sessionName = session, session.String()
+	}
+	return s.sessionName
+}
+
+func (s *Subscriber) publishStats() {
+	if stats := s.receiver.Stats(); stats != s.stats {
+		s.lock.Lock()
+		s.stats = stats
+		s.lock.Unlock()
+	}
+}
+
+// Stats returns the counts so far.
+func (s *Subscriber) Stats() SubscriberStats {
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	return SubscriberStats(s.stats)
+}
+
+// Close leaves the feeds and ends a waiting Next.
+func (s *Subscriber) Close() error {
+	if s.closed.Swap(true) {
+		return nil
+	}
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	if s.unwatch != nil {
+		s.unwatch()
+	}
+	return s.sockets.close()
+}
