@@ -1,0 +1,289 @@
+// Package core orders events by when they probably happened.
+//
+// One event beats another if it came first with a probability above the model's threshold. A
+// boundary between batches stands where every event before it beats every event after it, and a
+// batch is released once its events beat all that the live clients can still send.
+//
+// A Sequencer is a deterministic state machine for one goroutine: no I/O, no clock and, given
+// limits, no allocation. It holds no payloads. Each client's events come out in the order in
+// which they were pushed, so callers keep a queue of their own for each client.
+package core
+
+import (
+	"errors"
+	"fmt"
+	"math"
+)
+
+// The reasons for which Push refuses an event. A refused event changes nothing.
+var (
+	ErrFull      = errors.New("the client's queue is full")
+	ErrBackwards = errors.New("the timestamp is before the client's watermark")
+	ErrNoClock   = errors.New("the model has no clock for the client")
+	ErrRange     = errors.New("the timestamp or its corrected time is beyond ±4e18 ns")
+)
+
+const (
+	never   = math.MinInt64
+	forever = math.MaxInt64
+
+	maxClients = 1 << 20
+	maxQueued  = 1 << 31
+	maxSpan    = 1_000_000_000_000_000_000
+	// ringPadding is a cache line between rings, whose starts would otherwise share one cache set.
+	ringPadding = 8
+)
+
+// Config sizes a Sequencer. For Queue, MaxBatch and MaxSpan, 0 means no limit; memory then grows as needed.
+type Config struct {
+	// Clients are numbered from 0 to Clients-1. Methods panic on any other number.
+	Clients int
+	// Queue is the most events that a client may have pending. Keep it above MaxBatch, or a
+	// batch may wait for the watermark of a client whose queue it has filled.
+	Queue int
+	// MaxBatch is the most events in a batch.
+	MaxBatch int
+	// MaxSpan is the most nanoseconds of corrected time between two events of a batch.
+	MaxSpan int64
+}
+
+func (c Config) validate() error {
+	switch {
+	case c.Clients < 1 || c.Clients > maxClients:
+		return fmt.Errorf("%d clients: want 1 to %d", c.Clients, maxClients)
+	case c.Queue < 0 || c.Queue > maxQueued/c.Clients:
+		return fmt.Errorf("a queue of %d events: want 0 to %d with %d clients", c.Queue, maxQueued/c.Clients, c.Clients)
+	case c.MaxBatch < 0:
+		return fmt.Errorf("a batch limit of %d events: want 0 or more", c.MaxBatch)
+	case c.MaxSpan < 0 || c.MaxSpan > maxSpan:
+		return fmt.Errorf("a span limit of %d ns: want 0 to 1e18", c.MaxSpan)
+	}
+	return nil
+}
+
+// Ranked is a released event.
+type Ranked struct {
+	Client               int32
+	Timestamp, Corrected int64
+	// Confidence is the probability that the previous batch's last event came before this batch's first.
+	Confidence float32
+	// Last marks the end of a batch. Forced says that a limit put that end there. Late says that
+	// the event's place had gone before it arrived; such an event is a batch by itself.
+	Last, Forced, Late bool
+}
+
+type client struct {
+	queue
+	clock     *clock // nil without one
+	row       int    // in the model's edge table
+	slack     int64
+	watermark int64 // a timestamp, or never
+	leaf      int32
+	live      bool
+	unchecked bool // is in batch.unchecked
+	lateness
+}
+
+// Sequencer turns events and heartbeats into batches.
+type Sequencer struct {
+	config  Config
+	model   *Model
+	clients []client
+	pending int
+
+	heads   tree
+	stale   bool // heads and batch must be rebuilt before use
+	stalled bool // no head has moved since the batch was found to be waiting
+	batch   batch
+
+	lateClients []int32 // those with late events pending
+	batches     uint64  // released so far, late ones aside
+	latest      int64   // the greatest corrected time in them
+	previous    lastReleased
+}
+
+// New returns a Sequencer with no live client.
+func New(config Config, model *Model) (*Sequencer, error) {
+	if err := config.validate(); err != nil {
+		return nil, fmt.Errorf("cannot order with %w", err)
+	}
+	if model == nil {
+		return nil, errors.New("cannot order without a model: make one with NewModel")
+	}
+	s := &Sequencer{
+		config:      config,
+		clients:     make([]client, config.Clients),
+		heads:       newTree(config.Clients),
+		batch:       newBatch(config),
+		lateClients: make([]int32, 0, config.Clients),
+		latest:      never,
+	}
+	for i := range s.clients {
+		s.clients[i] = client{watermark: never, lateness: lateness{lateUpTo: never, releasedUpTo: never}}
+	}
+	if config.Queue > 0 {
+		size := powerOfTwo(config.Queue)
+		rings := make([]int64, config.Clients*(size+ringPadding))
+		for i := range s.clients {
+			s.clients[i].ring = rings[i*(size+ringPadding):][:size]
+		}
+	}
+	s.SetModel(model)
+	return s, nil
+}
+
+// SetModel orders all that is not yet released by a new model. The model should have a clock for
+// each client with pending events; if it has none, they keep their corrected times and count as exact.
+func (s *Sequencer) SetModel(model *Model) {
+	s.model, s.stale = model, true
+	for i := range s.clients {
+		c := &s.clients[i]
+		if clock := model.clock(i); clock != nil {
+			c.clock, c.row, c.slack = clock, clock.row, clock.slack
+			c.narrowLateness()
+			continue
+		}
+		c.row, c.slack = 0, 0
+		if c.pending() == 0 {
+			c.clock = nil
+		}
+	}
+}
+
+// Join makes a client live: from now on, batches wait for its watermark. Until it has both a
+// watermark and a clock, it holds up every batch.
+func (s *Sequencer) Join(client int) {
+	if c := &s.clients[client]; !c.live {
+		c.live, s.stale = true, true
+		s.fixLateness(c)
+	}
+}
+
+// Leave stops batches from waiting for a client. Its pending events are still released in their
+// places, and it may still push.
+func (s *Sequencer) Leave(client int) {
+	if c := &s.clients[client]; c.live {
+		c.live, s.stale = false, true
+		if c.lateUpTo == never {
+			c.absentSince = s.batches
+		}
+	}
+}
+
+// Reset forgets the watermark of a client, which may come back with another clock. It does
+// nothing while the client has pending events.
+func (s *Sequencer) Reset(client int) {
+	c := &s.clients[client]
+	if c.pending() > 0 {
+		return
+	}
+	c.watermark, c.absentSince, s.stale = never, 0, true
+	if c.live {
+		s.fixLateness(c)
+	}
+	if s.previous.client == int32(client) {
+		s.previous.clockGone = true
+	}
+}
+
+// Push adds a client's next event, and advances its watermark to the timestamp.
+func (s *Sequencer) Push(client int, timestamp int64) error {
+	c := &s.clients[client]
+	switch {
+	case c.row == 0:
+		return ErrNoClock
+	case !within(timestamp, maxTime) || !within(c.clock.steady(timestamp), maxTime):
+		return ErrRange
+	case timestamp < c.watermark:
+		return ErrBackwards
+	case c.pending() == s.config.Queue && s.config.Queue > 0:
+		return ErrFull
+	}
+	late, isHead := s.late(c, timestamp), !c.hasWaiting()
+	c.push(timestamp)
+	c.advance(timestamp)
+	s.pending++
+	if late {
+		s.markLate(int32(client))
+	}
+	switch {
+	case isHead && c.live:
+		s.updateHead(int32(client))
+	case isHead && !late:
+		s.stale = true // no watermark announced this event, so it may belong before the open batch
+	}
+	return nil
+}
+
+// Heartbeat promises that the client's later events have this timestamp or a greater one.
+func (s *Sequencer) Heartbeat(client int, timestamp int64) {
+	c := &s.clients[client]
+	if timestamp <= c.watermark {
+		return
+	}
+	c.advance(timestamp)
+	if c.live && !c.hasWaiting() {
+		s.updateHead(int32(client))
+	}
+}
+
+func (c *client) advance(watermark int64) {
+	c.watermark = watermark
+	if watermark > c.lateUpTo {
+		c.lateUpTo = never
+	}
+}
+
+// Pending returns the number of events pushed and not yet released.
+func (s *Sequencer) Pending() int { return s.pending }
+
+// Watermark returns a client's watermark in corrected time, or math.MinInt64 if it has none or no clock.
+func (s *Sequencer) Watermark(client int) int64 {
+	c := &s.clients[client]
+	if c.watermark == never || c.clock == nil {
+		return never
+	}
+	return c.clock.corrected(c.watermark)
+}
+
+// Reach bounds the wait: once every live client's Watermark is above x+Reach(), every event
+// whose corrected time is x or less can be released. Most are ready sooner. Without a MaxSpan no
+// such bound exists, because cycles can chain for any length of time.
+func (s *Sequencer) Reach() int64 { return 2*s.model.slack + s.config.MaxSpan }
+
+// updateHead puts a client's next waiting event, or else its watermark, in the tree.
+func (s *Sequencer) updateHead(client int32) {
+	if s.stale {
+		return
+	}
+	c := &s.clients[client]
+	key := int64(forever)
+	if c.hasWaiting() {
+		key = c.clock.corrected(c.at(c.next))
+	} else if c.live {
+		key = s.Watermark(int(client))
+	}
+	s.heads.set(head{key: key, client: client, leaf: c.leaf})
+	s.stalled = false
+}
+
+// rebuild drops the open batch, and makes a tree of just the clients that can affect the order.
+func (s *Sequencer) rebuild() {
+	s.abandonBatch()
+	active := 0
+	for i := range s.clients {
+		if c := &s.clients[i]; c.live || c.hasWaiting() {
+			active++
+		}
+	}
+	s.heads.clear(active)
+	s.stale, s.stalled = false, false
+	leaf := int32(s.heads.leaves)
+	for i := range s.clients {
+		if c := &s.clients[i]; c.live || c.hasWaiting() {
+			c.leaf = leaf
+			leaf++
+			s.updateHead(int32(i))
+		}
+	}
+}

@@ -1,0 +1,74 @@
+package core
+
+import "math/bits"
+
+// head is the next thing that a client has to offer: an event or, failing that, its watermark.
+type head struct {
+	key    int64 // corrected time
+	client int32
+	leaf   int32 // its node in the tree
+}
+
+// tree is a tournament over the heads. Node 1 holds the earliest, and node n's children are 2n and 2n+1.
+type tree struct {
+	nodes  []head
+	leaves int // a power of two; the first leaf is this node
+	found  []head
+	roots  []int32
+}
+
+func newTree(clients int) tree {
+	return tree{
+		nodes: make([]head, 2*powerOfTwo(clients)),
+		found: make([]head, 0, clients),
+		roots: make([]int32, clients+1),
+	}
+}
+
+func powerOfTwo(atLeast int) int { return 1 << bits.Len(uint(max(atLeast, 1)-1)) }
+
+// clear empties the tree and makes it just deep enough for so many heads.
+func (t *tree) clear(heads int) {
+	t.leaves = powerOfTwo(heads)
+	for n := range t.nodes[:2*t.leaves] {
+		t.nodes[n] = head{key: forever}
+	}
+}
+
+func (t *tree) earliest() head { return t.nodes[1] }
+
+// set stores a head and replays its matches. The loop compiles to conditional moves.
+func (t *tree) set(h head) {
+	nodes := t.nodes
+	key, client, leaf := h.key, h.client, h.leaf
+	n := uint(leaf)
+	for ; n > 1; n >>= 1 {
+		nodes[n] = head{key, client, leaf}
+		if rival := nodes[n^1]; rival.key < key {
+			key, client, leaf = rival.key, rival.client, rival.leaf
+		}
+	}
+	nodes[n] = head{key, client, leaf}
+}
+
+// upTo returns the heads whose key is at most limit. The next call overwrites the result.
+// It jumps to the winner of a subtree, and on the way back up notes the losers that also qualify.
+func (t *tree) upTo(limit int64) []head {
+	nodes, roots, found := t.nodes, t.roots, t.found
+	if nodes[1].key > limit {
+		return nil
+	}
+	roots[0] = 1
+	for waiting := 1; waiting > 0; {
+		waiting--
+		root := roots[waiting]
+		found = append(found, nodes[root])
+		for n := nodes[root].leaf; n > root; n >>= 1 {
+			roots[waiting] = n ^ 1
+			if nodes[n^1].key <= limit {
+				waiting++
+			}
+		}
+	}
+	return found
+}
