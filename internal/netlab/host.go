@@ -1,0 +1,128 @@
+package netlab
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"os/exec"
+	"runtime"
+	"sync"
+	"syscall"
+
+	"github.com/vishvananda/netns"
+)
+
+// Host is a network namespace with loopback and one Ethernet interface.
+type Host struct {
+	Interface  string
+	IPv4, IPv6 netip.Addr
+
+	mu        sync.Mutex
+	namespace netns.NsHandle
+	processes []*os.Process
+	closed    chan struct{}
+}
+
+func newHost() (*Host, error) {
+	h := &Host{closed: make(chan struct{})}
+	create := func() (err error) {
+		h.namespace, err = netns.New()
+		return err
+	}
+	if err := onThread(create, func() error { return nil }); err != nil {
+		return nil, fmt.Errorf("create a network namespace (this needs root): %w", err)
+	}
+	return h, nil
+}
+
+// Do runs work on a thread inside the host and returns its error. Sockets opened there stay
+// in the host wherever they are used. Goroutines that work starts are not inside.
+func (h *Host) Do(work func() error) error { return onThread(h.enter, work) }
+
+// Start starts a process inside the host. The process is killed when the lab closes or this
+// process dies. The caller still waits for it.
+func (h *Host) Start(cmd *exec.Cmd) error {
+	if cmd.SysProcAttr == nil {
+		cmd.SysProcAttr = &syscall.SysProcAttr{}
+	}
+	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
+	started := make(chan error, 2)
+	go func() {
+		started <- h.Do(func() error {
+			if err := h.start(cmd); err != nil {
+				return err
+			}
+			started <- nil
+			<-h.closed // the death signal comes when the parent thread ends, so keep this one
+			return nil
+		})
+	}()
+	return <-started
+}
+
+var errClosed = errors.New("the lab is closed")
+
+func (h *Host) start(cmd *exec.Cmd) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.namespace.IsOpen() {
+		return errClosed
+	}
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	h.processes = append(h.processes, cmd.Process)
+	return nil
+}
+
+func (h *Host) enter() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.namespace.IsOpen() {
+		return errClosed
+	}
+	return netns.Set(h.namespace)
+}
+
+func (h *Host) close() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.namespace.IsOpen() {
+		return nil
+	}
+	for _, process := range h.processes {
+		_ = process.Kill() // it may have ended already
+	}
+	close(h.closed)
+	return h.namespace.Close()
+}
+
+// onThread runs enter and then work on a thread of their own.
+func onThread(enter, work func() error) error {
+	result := make(chan error)
+	go func() {
+		err := errors.New("the goroutine exited inside a network namespace") // as t.Fatal does
+		defer func() { result <- err }()
+		err = visit(enter, work)
+	}()
+	return <-result
+}
+
+func visit(enter, work func() error) error {
+	runtime.LockOSThread()
+	home, err := netns.Get()
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if netns.Set(home) == nil { // otherwise the thread ends with its goroutine
+			runtime.UnlockOSThread()
+		}
+		_ = home.Close()
+	}()
+	if err := enter(); err != nil {
+		return err
+	}
+	return work()
+}

@@ -1,0 +1,134 @@
+// Package netlab builds small private networks out of network namespaces and veth pairs.
+// The namespaces have no names and no way out. Only descriptors keep them alive, so nothing
+// is left behind however the process ends. It needs root.
+package netlab
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+)
+
+const (
+	hostInterface = "tommy0"
+	maxHosts      = 250
+	maxQueues     = 64
+)
+
+// Lab is a network of hosts, ready to pass IPv4 and IPv6 traffic, multicast included.
+type Lab struct {
+	Hosts          []*Host
+	Server, Client *Host // the first two of Hosts
+
+	owned []*Host // Hosts and the switch
+}
+
+// NewPair joins two hosts by a veth pair with the given number of queues in each direction.
+func NewPair(queues int) (*Lab, error) {
+	if queues < 1 || queues > maxQueues {
+		return nil, fmt.Errorf("a lab has 1 to %d queues, not %d", maxQueues, queues)
+	}
+	return build(2, func(lab *Lab) error {
+		return lab.Server.Do(func() error { return addCable(hostInterface, lab.Client, queues) })
+	})
+}
+
+// NewSwitched joins hosts by a bridge that floods multicast. Each has one queue.
+func NewSwitched(hosts int) (*Lab, error) {
+	if hosts < 2 || hosts > maxHosts {
+		return nil, fmt.Errorf("a lab has 2 to %d hosts, not %d", maxHosts, hosts)
+	}
+	return build(hosts, func(lab *Lab) error {
+		hub, err := lab.addHost()
+		if err != nil {
+			return err
+		}
+		return hub.Do(func() error { return addBridge(lab.Hosts) })
+	})
+}
+
+// Close kills the processes that the hosts started and lets go of the namespaces.
+func (l *Lab) Close() error {
+	var err error
+	for _, host := range l.owned {
+		err = errors.Join(err, host.close())
+	}
+	return err
+}
+
+func build(hosts int, connect func(*Lab) error) (*Lab, error) {
+	lab := &Lab{}
+	if err := lab.assemble(hosts, connect); err != nil {
+		return nil, errors.Join(err, lab.Close())
+	}
+	return lab, nil
+}
+
+func (l *Lab) assemble(hosts int, connect func(*Lab) error) error {
+	for i := range hosts {
+		host, err := l.addHost()
+		if err != nil {
+			return err
+		}
+		host.Interface = hostInterface
+		host.IPv4 = netip.AddrFrom4([4]byte{10, 77, 0, byte(i + 1)})
+		host.IPv6 = netip.AddrFrom16([16]byte{0: 0xFD, 1: 0x77, 15: byte(i + 1)})
+		l.Hosts = append(l.Hosts, host)
+	}
+	l.Server, l.Client = l.Hosts[0], l.Hosts[1]
+	if err := connect(l); err != nil {
+		return fmt.Errorf("connect the lab's hosts: %w", err)
+	}
+	for _, host := range l.Hosts {
+		if err := host.Do(host.configure); err != nil {
+			return fmt.Errorf("configure lab host %s: %w", host.IPv4, err)
+		}
+	}
+	for _, host := range l.owned {
+		if err := host.Do(awaitReady); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *Lab) addHost() (*Host, error) {
+	host, err := newHost()
+	if err == nil {
+		l.owned = append(l.owned, host)
+	}
+	return host, err
+}
+
+// addCable makes a veth pair from the current namespace to a host.
+func addCable(name string, to *Host, queues int) error {
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name, attrs.NumRxQueues, attrs.NumTxQueues = name, queues, queues
+	cable := netlink.NewVeth(attrs)
+	cable.PeerName, cable.PeerNamespace = to.Interface, netlink.NsFd(to.namespace)
+	return netlink.LinkAdd(cable)
+}
+
+func addBridge(hosts []*Host) error {
+	bridge := &netlink.Bridge{LinkAttrs: netlink.NewLinkAttrs(), MulticastSnooping: new(false)}
+	bridge.Name = "switch"
+	if err := netlink.LinkAdd(bridge); err != nil {
+		return err
+	}
+	for i, host := range hosts {
+		name := fmt.Sprint("port", i)
+		if err := addCable(name, host, 1); err != nil {
+			return err
+		}
+		port, err := bringUp(name)
+		if err != nil {
+			return err
+		}
+		if err := netlink.LinkSetMaster(port, bridge); err != nil {
+			return err
+		}
+	}
+	return netlink.LinkSetUp(bridge)
+}
