@@ -1,0 +1,134 @@
+package dataplane
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+// path is what differs between AF_XDP and plain UDP.
+type path interface {
+	queues() []Queue
+	mode() string
+	resolve(netip.AddrPort) (Addr, error)
+	setClients([]uint16) error
+	readDrops(into map[string]uint64)
+	close() error
+}
+
+// shared is the state that all queues of a Port have in common.
+type shared struct {
+	closed      atomic.Bool
+	_           padding
+	oversize    atomic.Uint64
+	sendRefused atomic.Uint64
+}
+
+// Port is an open UDP port. Any goroutine may call its methods.
+type Port struct {
+	socket *kernelSocket
+	path   path
+	shared shared
+
+	closing   sync.RWMutex
+	lastDrops map[string]uint64 // set by Close
+}
+
+// Open opens a port in the network namespace of the calling thread, where it then stays.
+func Open(config Config) (*Port, error) {
+	config, err := config.withDefaults()
+	if err != nil {
+		return nil, err
+	}
+	device, err := findInterface(config)
+	if err != nil {
+		return nil, err
+	}
+	// AF_XDP holds the kernel's port too, so that a second server cannot take it.
+	socket, err := bindKernelSocket(config.Listen, device)
+	if err != nil {
+		return nil, err
+	}
+	p := &Port{socket: socket}
+	if config.XDP {
+		p.path, err = openXDP(config, device, socket, &p.shared)
+	} else {
+		p.path, err = openUDP(config, device, socket, &p.shared)
+	}
+	if err != nil {
+		return nil, errors.Join(err, socket.close())
+	}
+	return p, nil
+}
+
+// Queues returns one Queue for each receive queue of the interface, or a single one on the
+// UDP path. A peer's packets may arrive on any, so receive from all. Any can send to any peer.
+func (p *Port) Queues() []Queue { return slices.Clone(p.path.queues()) }
+
+// LocalAddr is the address that the port listens on.
+func (p *Port) LocalAddr() netip.AddrPort { return p.socket.local }
+
+// Mode is "udp", "af_xdp native zero-copy", "af_xdp native copy" or "af_xdp generic copy".
+func (p *Port) Mode() string { return p.path.mode() }
+
+// Resolve finds the way to a multicast group or a host. With AF_XDP it may wait some seconds
+// for the next hop to answer, and the result does not follow later changes of route.
+func (p *Port) Resolve(to netip.AddrPort) (Addr, error) {
+	p.closing.RLock()
+	defer p.closing.RUnlock()
+	to = unmapped(to)
+	switch {
+	case p.shared.closed.Load():
+		return Addr{}, net.ErrClosed
+	case !to.IsValid() || to.Port() == 0 || to.Addr().IsUnspecified():
+		return Addr{}, fmt.Errorf("cannot send to %s: give a host or group, and a port", to)
+	case !p.socket.speaks(to.Addr()):
+		return Addr{}, fmt.Errorf("cannot send to %s from %s: use one IP version for both", to, p.socket.local)
+	}
+	return p.path.resolve(to)
+}
+
+// SetClients replaces Config.Clients. A client on both lists loses no packet.
+func (p *Port) SetClients(ids []uint16) error {
+	p.closing.RLock()
+	defer p.closing.RUnlock()
+	if p.shared.closed.Load() {
+		return net.ErrClosed
+	}
+	return p.path.setClients(ids)
+}
+
+// Drops returns how many packets were dropped since Open, by reason. Reasons that begin with
+// "send_" are for outgoing packets. After Close it returns the final counts.
+func (p *Port) Drops() map[string]uint64 {
+	p.closing.RLock()
+	defer p.closing.RUnlock()
+	drops := map[string]uint64{
+		"oversize":     p.shared.oversize.Load(),
+		"send_refused": p.shared.sendRefused.Load(),
+	}
+	if !p.shared.closed.Load() {
+		p.path.readDrops(drops)
+	}
+	for reason, count := range p.lastDrops {
+		drops[reason] = count
+	}
+	return drops
+}
+
+// Close detaches the XDP program and frees the port. Stop using the queues, and the Data
+// that they returned, first.
+func (p *Port) Close() error {
+	p.closing.Lock()
+	defer p.closing.Unlock()
+	if p.shared.closed.Swap(true) {
+		return nil
+	}
+	p.lastDrops = map[string]uint64{}
+	p.path.readDrops(p.lastDrops)
+	return errors.Join(p.path.close(), p.socket.close())
+}

@@ -1,0 +1,165 @@
+package dataplane
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// udpBurst is the most datagrams that one system call moves.
+const udpBurst = 64
+
+// udpPath is the path through the kernel's own UDP stack, and its only Queue.
+type udpPath struct {
+	socket   *kernelSocket
+	shared   *shared
+	scope    uint32 // for link-local peers that name no interface
+	wildcard bool
+
+	in       messages
+	inUsed   int // how many of in the kernel has written to
+	payloads [udpBurst][maxPayload]byte
+	out      messages
+}
+
+func openUDP(config Config, device *net.Interface, socket *kernelSocket, shared *shared) (path, error) {
+	u := &udpPath{
+		socket:   socket,
+		shared:   shared,
+		scope:    interfaceIndex(device),
+		wildcard: config.Listen.Addr().IsUnspecified(),
+		inUsed:   udpBurst,
+	}
+	u.in.link()
+	u.out.link()
+	for i := range u.payloads {
+		u.in.parts[i].setPayload(u.payloads[i][:])
+	}
+	if err := u.configure(config); err != nil {
+		return nil, fmt.Errorf("listen on %s: %w", socket.local, err)
+	}
+	return u, nil
+}
+
+func (u *udpPath) configure(config Config) error {
+	fd := u.socket.fd
+	// IPv4 options also govern the IPv4 traffic of an IPv6 socket.
+	options := []option{
+		{"IP_MULTICAST_TTL", unix.IPPROTO_IP, unix.IP_MULTICAST_TTL, config.TTL},
+		{"IP_MULTICAST_ALL", unix.IPPROTO_IP, unix.IP_MULTICAST_ALL, 0},
+	}
+	packetInfo := option{"IP_PKTINFO", unix.IPPROTO_IP, unix.IP_PKTINFO, 1}
+	if config.Listen.Addr().Is6() {
+		options = append(options,
+			option{"IPV6_MULTICAST_HOPS", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, config.TTL},
+			option{"IPV6_MULTICAST_ALL", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL, 0},
+			option{"IPV6_MULTICAST_IF", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_IF, int(u.scope)})
+		packetInfo = option{"IPV6_RECVPKTINFO", unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1}
+	}
+	if u.wildcard { // a reply must come from the address that the peer wrote to
+		options = append(options, packetInfo)
+	}
+	bytes := config.Frames * 1024 // the kernel doubles it, and charges about 1 KB for a small datagram
+	err := errors.Join(
+		setOptions(fd, options...),
+		unix.SetsockoptIPMreqn(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_IF, &unix.IPMreqn{Ifindex: int32(u.scope)}),
+		growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, bytes),
+		growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, bytes))
+	if err == nil && config.BusyPoll {
+		return enableBusyPoll(fd)
+	}
+	return err
+}
+
+func (u *udpPath) Receive(into []Packet) (int, error) {
+	if u.shared.closed.Load() {
+		return 0, net.ErrClosed
+	}
+	for i := range u.inUsed {
+		u.in.expect(i, u.wildcard)
+	}
+	var errno unix.Errno
+	u.inUsed, errno = u.in.transfer(unix.SYS_RECVMMSG, u.socket.fd, min(len(into), udpBurst))
+	if errno != 0 && errno != unix.EAGAIN && errno != unix.EINTR {
+		return 0, fmt.Errorf("receive on %s: %w", u.socket.local, errno)
+	}
+	n := 0
+	for i := range u.inUsed {
+		header := &u.in.headers[i]
+		if header.Flags&unix.MSG_TRUNC != 0 {
+			u.shared.oversize.Add(1)
+			continue
+		}
+		into[n] = Packet{Data: u.payloads[i][:header.length:header.length], Addr: u.in.sender(i)}
+		n++
+	}
+	return n, nil
+}
+
+func (u *udpPath) Send(packets []Packet) (int, error) {
+	if u.shared.closed.Load() {
+		return 0, net.ErrClosed
+	}
+	taken := 0
+	for taken < len(packets) {
+		sent, errno := 0, unix.EINVAL
+		if staged := u.stage(packets[taken:]); staged > 0 {
+			sent, errno = u.out.transfer(unix.SYS_SENDMMSG, u.socket.fd, staged)
+		}
+		switch errno {
+		case 0:
+			taken += sent
+		case unix.EAGAIN, unix.EINTR, unix.ENOBUFS, unix.ENOMEM:
+			return taken, nil
+		default: // an error is always about the first message
+			u.shared.sendRefused.Add(1)
+			taken++
+		}
+	}
+	return taken, nil
+}
+
+// stage describes the leading packets to the kernel, up to the first that cannot be sent.
+func (u *udpPath) stage(packets []Packet) int {
+	packets = packets[:min(len(packets), udpBurst)]
+	for i := range packets {
+		p := &packets[i]
+		if len(p.Data) > maxPayload || !u.socket.speaks(p.Addr.Addr().Unmap()) {
+			return i
+		}
+		u.out.parts[i].setPayload(p.Data)
+		if u.socket.local.Addr().Is4() {
+			u.out.address4(i, &p.Addr)
+		} else {
+			u.out.address6(i, &p.Addr, u.scope)
+		}
+	}
+	return len(packets)
+}
+
+func (u *udpPath) FD() int { return u.socket.fd }
+
+func (u *udpPath) queues() []Queue { return []Queue{u} }
+
+func (u *udpPath) mode() string { return "udp" }
+
+func (u *udpPath) resolve(to netip.AddrPort) (Addr, error) { return Addr{AddrPort: to}, nil }
+
+func (u *udpPath) setClients([]uint16) error { return nil }
+
+func (u *udpPath) readDrops(into map[string]uint64) { into["socket_full"] = u.socket.drops() }
+
+func (u *udpPath) close() error { return nil }
+
+// transfer calls recvmmsg or sendmmsg. Neither can block, so the scheduler need not know.
+func (m *messages) transfer(call uintptr, fd, count int) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&m.headers)), uintptr(count), 0, 0, 0)
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), 0
+}
