@@ -1,0 +1,96 @@
+package ptp
+
+import (
+	"net/netip"
+	"sync"
+
+	"example.com/tommy/internal/mac"
+	"example.com/tommy/ptp/internal/pdelay"
+	"example.com/tommy/ptp/internal/stamp"
+)
+
+type counter int
+
+const (
+	countSent counter = iota
+	countSendErrors
+	countExchanges
+	countLost
+	countMalformed
+	countUnknown
+	countBadTag
+	countLate
+	countDoubled
+	countRejected
+	countRestarts
+	countOverflow
+	counterCount
+)
+
+var counterNames = [counterCount]string{
+	"sent", "send_errors", "exchanges", "lost", "malformed", "unknown_session",
+	"bad_tag", "late", "doubled", "rejected", "restarts", "overflow",
+}
+
+// endpoint is what a Prober and a Responder have in common: a socket, and one lock over
+// all the state of its owner.
+type endpoint struct {
+	socket  *stamp.Socket
+	running sync.WaitGroup
+
+	mu     sync.Mutex
+	signer *mac.Signer
+	buffer [pdelay.Size]byte
+	counts [counterCount]uint64
+}
+
+func (e *endpoint) open(addr netip.AddrPort) (err error) {
+	e.signer = mac.NewSigner()
+	e.socket, err = stamp.Listen(addr)
+	return err
+}
+
+// serve hands what arrives to handle, under the lock, until the socket closes.
+func (e *endpoint) serve(handle func([]stamp.Packet)) {
+	for {
+		packets, open := e.socket.Receive()
+		if !open {
+			return
+		}
+		e.mu.Lock()
+		handle(packets)
+		e.mu.Unlock()
+	}
+}
+
+func (e *endpoint) send(m pdelay.Message, key *mac.Key, to netip.AddrPort) (stamp.Stamp, bool) {
+	before, err := e.socket.Send(e.signer.Seal(key, m.Encode(&e.buffer)), to, m.Type != pdelay.FollowUp)
+	if err != nil {
+		e.counts[countSendErrors]++
+		return before, false
+	}
+	e.counts[countSent]++
+	return before, true
+}
+
+// parseSent finds our own message in a frame that came back with its transmit stamp.
+func parseSent(frame []byte) (pdelay.Message, bool) {
+	m, err := pdelay.Parse(frame[max(0, len(frame)-pdelay.Size):])
+	return m, err == nil
+}
+
+func (e *endpoint) counters() map[string]uint64 {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	counts := make(map[string]uint64, counterCount)
+	for i, name := range counterNames {
+		counts[name] = e.counts[i]
+	}
+	return counts
+}
+
+func (e *endpoint) close() error {
+	err := e.socket.Close()
+	e.running.Wait()
+	return err
+}

@@ -1,0 +1,162 @@
+package ptp
+
+import (
+	"cmp"
+	"math"
+	"time"
+
+	"example.com/tommy/core"
+	"example.com/tommy/ptp/internal/envelope"
+)
+
+const (
+	defaultInterval = 100 * time.Millisecond
+	fastestPause    = 4 * time.Millisecond
+	// minExchanges is the fewest from which the error of a fit can be judged.
+	minExchanges = 8
+	// A window is stale after staleIntervals without an exchange, but no sooner than minStale.
+	staleIntervals = 20
+	minStale       = 2 * time.Second
+)
+
+// Exchange is the four stamps of one probe.
+type Exchange struct {
+	T1 int64 // request sent, on the reference clock
+	T2 int64 // request received, on the client's
+	T3 int64 // reply sent, on the client's
+	T4 int64 // reply received, on the reference clock
+}
+
+// Estimate is what is known of one client's clock. An Estimator leaves Client, Session and
+// Stamps empty.
+type Estimate struct {
+	Client  uint16
+	Session uint64
+	// Usable is false until enough probes are in, after a step, and once they are stale.
+	Usable bool
+	// Clock maps the client's timestamps to the reference. Its Window is sorted, is never
+	// changed once handed out, and is empty until enough probes are in.
+	Clock core.Clock
+	// Uncertainty is the distance from the estimate that holds 95% of the window.
+	Uncertainty int64
+	// Delay is the one-way delay of the path with empty queues.
+	Delay int64
+	// Stamps is the worst source among a probe's stamps: "hardware", "software" or "user".
+	Stamps string
+}
+
+// EstimatorConfig sets up an Estimator.
+type EstimatorConfig struct {
+	// Interval is the usual time between probes. Zero means 100 ms.
+	Interval time.Duration
+	// Asymmetry is half of what the path to the client takes longer than the path back, with
+	// empty queues. No probe can see it.
+	Asymmetry int64
+}
+
+// Estimator turns one client's exchanges into its Estimate. It is deterministic, with no I/O
+// and no clock, and is not safe for concurrent use.
+type Estimator struct {
+	config EstimatorConfig
+	filter envelope.Filter
+	guard  guard
+	window window
+	began  int64    // T1 of the first exchange in the filter
+	newest Exchange // the last one that was in order
+}
+
+type outcome int
+
+const (
+	accepted outcome = iota
+	rejected
+	restarted
+)
+
+// NewEstimator returns an Estimator that knows nothing yet.
+func NewEstimator(config EstimatorConfig) *Estimator {
+	config.Interval = cmp.Or(config.Interval, defaultInterval)
+	return &Estimator{config: config, newest: Exchange{T1: math.MinInt64, T4: math.MinInt64}}
+}
+
+// Add takes an exchange. One that is impossible, doubled or older than the last is ignored.
+func (e *Estimator) Add(x Exchange) { e.add(x) }
+
+func (e *Estimator) add(x Exchange) outcome {
+	if !x.possible() || x.T1 <= e.newest.T1 || x.T4 <= e.newest.T4 {
+		return rejected
+	}
+	e.newest = x
+	points := [2]envelope.Point{
+		envelope.Forward:  {At: x.T1, Delay: x.T2 - x.T1},
+		envelope.Backward: {At: x.T4, Delay: x.T4 - x.T3},
+	}
+	result := accepted
+	if e.filter.Count() >= minExchanges {
+		result = e.guard.judge(&e.filter.Band, points)
+	}
+	if result == rejected {
+		return rejected
+	}
+	if result == restarted || e.filter.Count() == 0 {
+		e.filter, e.guard, e.window, e.began = envelope.Filter{}, guard{}, window{}, x.T1
+	}
+	e.filter.Add(points)
+	return result
+}
+
+// possible reports whether two working clocks could have given these stamps.
+func (x Exchange) possible() bool {
+	const (
+		limit   = 3_900_000_000_000_000_000 // within what a core.Clock holds
+		longest = int64(time.Minute)
+		noise   = int64(time.Microsecond)
+	)
+	if min(x.T1, x.T2, x.T3, x.T4) <= -limit || max(x.T1, x.T2, x.T3, x.T4) >= limit {
+		return false
+	}
+	if max(x.T2-x.T1, x.T1-x.T2) >= limit {
+		return false
+	}
+	trip, turnaround := x.T4-x.T1, x.T3-x.T2
+	return trip >= -noise && trip < longest && turnaround >= -noise && turnaround <= trip+trip/500+noise
+}
+
+// Pause returns how long to wait before the next probe: little at first, after a step and
+// while one is suspected, and the configured Interval once the estimate has settled.
+func (e *Estimator) Pause() time.Duration {
+	pause := fastestPause
+	if e.filter.Count() >= minExchanges && !e.guard.alarmed() {
+		// The drift is only good for a fraction of the time over which it was measured.
+		pause = max(pause, time.Duration(e.newest.T1-e.began)/8)
+	}
+	return min(pause, e.config.Interval)
+}
+
+func (e *Estimator) usable(now int64) bool {
+	stale := max(staleIntervals*e.config.Interval, minStale)
+	return e.filter.Count() >= minExchanges && now-e.filter.Band.Anchor <= int64(stale)
+}
+
+// Estimate returns the estimate for events stamped around now, a reference time.
+func (e *Estimator) Estimate(now int64) Estimate {
+	if e.filter.Count() == 0 {
+		return Estimate{}
+	}
+	band := &e.filter.Band
+	correction := band.Base + int64(math.Round(band.Offset)) + e.config.Asymmetry
+	estimate := Estimate{
+		Usable: e.usable(now),
+		Delay:  int64(band.Floor),
+		Clock: core.Clock{
+			Anchor: band.Anchor - correction,
+			Offset: correction,
+			// The band's drift is per unit of reference time, the Clock's of the client's.
+			Drift: int64(math.Round(band.Drift / (1 - band.Drift) * (1 << 40))),
+		},
+	}
+	if e.filter.Count() >= minExchanges {
+		estimate.Clock.Window, estimate.Uncertainty = e.window.corrections(band, now)
+	}
+	return estimate
+}

@@ -1,0 +1,146 @@
+package ptp
+
+import (
+	"cmp"
+	"container/heap"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/mac"
+)
+
+// ProberConfig sets up a Prober.
+type ProberConfig struct {
+	// Listen is where probes leave from. Port 0 picks a free port; no address means loopback.
+	Listen netip.AddrPort
+	// Interval is the mean time between two probes of a settled client. Zero means 100 ms.
+	Interval time.Duration
+}
+
+// Peer is a logged-in client to probe.
+type Peer struct {
+	Client    uint16
+	Session   uint64
+	Addr      netip.AddrPort // its Responder
+	Key       []byte         // empty if the client has none
+	Asymmetry int64          // as in EstimatorConfig
+}
+
+// Prober keeps an Estimate of each Peer's clock against this process's. It is safe for
+// concurrent use.
+type Prober struct {
+	endpoint
+	interval      time.Duration
+	changed, wake chan struct{}
+	done          chan struct{}
+	stop          func()
+
+	peers    map[uint16]*peer
+	schedule schedule
+	number   uint64 // of the last probe; shared, so that it still rises if a Peer is added again
+}
+
+// Listen opens the socket and starts a Prober with no peers.
+func Listen(config ProberConfig) (*Prober, error) {
+	interval := cmp.Or(config.Interval, defaultInterval)
+	if interval < tick || interval > time.Minute {
+		return nil, fmt.Errorf("probe interval %v is out of range: choose one from %v to 1m", interval, tick)
+	}
+	p := &Prober{
+		interval: interval,
+		changed:  make(chan struct{}, 1),
+		wake:     make(chan struct{}, 1),
+		done:     make(chan struct{}),
+		peers:    make(map[uint16]*peer),
+	}
+	p.stop = sync.OnceFunc(func() { close(p.done) })
+	if err := p.open(config.Listen); err != nil {
+		return nil, err
+	}
+	p.running.Go(p.probeUntilClosed)
+	p.running.Go(func() { p.serve(p.handle) })
+	return p, nil
+}
+
+// Add starts probing a client, fast at first. It forgets whatever was known of that client.
+func (p *Prober) Add(config Peer) {
+	added := &peer{
+		client: config.Client, session: config.Session, addr: config.Addr, key: mac.NewKey(config.Key),
+		estimator: NewEstimator(EstimatorConfig{Interval: p.interval, Asymmetry: config.Asymmetry}),
+		due:       clock.Now(),
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.remove(config.Client)
+	p.peers[config.Client] = added
+	heap.Push(&p.schedule, added)
+	signal(p.wake)
+}
+
+// Remove stops probing a client.
+func (p *Prober) Remove(client uint16) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.remove(client)
+}
+
+func (p *Prober) remove(client uint16) {
+	old := p.peers[client]
+	if old == nil {
+		return
+	}
+	delete(p.peers, client)
+	heap.Remove(&p.schedule, old.index)
+	if old.usable {
+		signal(p.changed)
+	}
+}
+
+// Estimates appends every peer's Estimate to dst, in order of client.
+func (p *Prober) Estimates(dst []Estimate) []Estimate {
+	first := len(dst)
+	p.mu.Lock()
+	now := clock.Now()
+	for _, c := range p.schedule {
+		estimate := c.estimator.Estimate(now)
+		estimate.Client, estimate.Session, estimate.Stamps = c.client, c.session, c.stamps.String()
+		dst = append(dst, estimate)
+	}
+	p.mu.Unlock()
+	slices.SortFunc(dst[first:], func(a, b Estimate) int { return cmp.Compare(a.Client, b.Client) })
+	return dst
+}
+
+// Changed is signalled when a client becomes usable or unusable. One signal may stand for
+// many changes.
+func (p *Prober) Changed() <-chan struct{} { return p.changed }
+
+// Counters returns the totals that docs/probes.md lists.
+func (p *Prober) Counters() map[string]uint64 { return p.counters() }
+
+// LocalAddr is the address that probes leave from.
+func (p *Prober) LocalAddr() netip.AddrPort { return p.socket.LocalAddr() }
+
+// Close stops the Prober.
+func (p *Prober) Close() error {
+	p.stop()
+	return p.close()
+}
+
+func (p *Prober) noteUsable(c *peer, now int64) {
+	if usable := c.estimator.usable(now); usable != c.usable {
+		c.usable = usable
+		signal(p.changed)
+	}
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,216 @@
+package ptp
+
+import (
+	"net/netip"
+	"time"
+
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/mac"
+	"example.com/tommy/ptp/internal/pdelay"
+	"example.com/tommy/ptp/internal/stamp"
+)
+
+// maxHeld bounds the replies that wait out a simulated delay.
+const maxHeld = 8192
+
+// ResponderConfig sets up a Responder.
+type ResponderConfig struct {
+	// Listen is where probes arrive. Port 0 picks a free port; no address means loopback.
+	Listen netip.AddrPort
+}
+
+// Identity is one login for which a Responder answers.
+type Identity struct {
+	Client  uint16
+	Session uint64
+	Key     []byte // empty if the client has none
+
+	// Clock, if set, maps the process's steady time to this client's simulated clock.
+	// A Responder calls Clock and Delay one at a time; they must not call it back.
+	Clock func(int64) int64
+	// Delay, if set, draws one simulated one-way network delay.
+	Delay func() int64
+}
+
+// Responder answers probes for any number of logins on one socket. It is safe for
+// concurrent use.
+type Responder struct {
+	endpoint
+	logins map[loginID]*login
+	held   int
+}
+
+type loginID struct {
+	client  uint16
+	session uint64
+}
+
+type login struct {
+	key    *mac.Key
+	clock  func(int64) int64
+	delay  func() int64
+	newest uint64 // the highest probe number seen
+
+	waiting   reply // answered, and waiting for the transmit stamp to follow up with
+	unstamped bool  // the last wait was in vain, so do not wait until a stamp shows up again
+}
+
+// reply is the answer to one request.
+type reply struct {
+	message  pdelay.Message
+	to       netip.AddrPort
+	backward int64 // the simulated delay
+}
+
+// Respond opens the socket and starts answering.
+func Respond(config ResponderConfig) (*Responder, error) {
+	r := &Responder{logins: make(map[loginID]*login)}
+	if err := r.open(config.Listen); err != nil {
+		return nil, err
+	}
+	r.running.Go(func() { r.serve(r.handle) })
+	return r, nil
+}
+
+// Add starts answering for a login. A client may have several at once.
+func (r *Responder) Add(identity Identity) {
+	id := loginID{identity.Client, identity.Session}
+	added := &login{key: mac.NewKey(identity.Key), clock: identity.Clock, delay: identity.Delay}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if old := r.logins[id]; old != nil {
+		added.newest = old.newest
+	}
+	r.logins[id] = added
+}
+
+// Remove stops answering for a login.
+func (r *Responder) Remove(client uint16, session uint64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.logins, loginID{client, session})
+}
+
+// Counters returns the totals that docs/probes.md lists.
+func (r *Responder) Counters() map[string]uint64 { return r.counters() }
+
+// LocalAddr is the address to send probes to.
+func (r *Responder) LocalAddr() netip.AddrPort { return r.socket.LocalAddr() }
+
+// Close stops the Responder. No Identity's functions are called after it returns.
+func (r *Responder) Close() error {
+	r.mu.Lock()
+	clear(r.logins)
+	r.mu.Unlock()
+	return r.close()
+}
+
+func (r *Responder) handle(packets []stamp.Packet) {
+	r.socket.Sent(r.stamped)
+	for _, packet := range packets {
+		if request, l := r.admit(packet.Data); l != nil {
+			r.answer(l, request, packet)
+		}
+	}
+}
+
+// admit returns the login that a fresh, authentic request is for, or counts why not.
+func (r *Responder) admit(data []byte) (pdelay.Message, *login) {
+	m, err := pdelay.Parse(data)
+	l := r.logins[loginID{m.Client, m.Session}]
+	switch {
+	case err != nil || m.Type != pdelay.Request:
+		r.counts[countMalformed]++
+	case l == nil:
+		r.counts[countUnknown]++
+	case !r.signer.Verify(l.key, data):
+		r.counts[countBadTag]++
+	case m.Number == l.newest:
+		r.counts[countDoubled]++
+	case m.Number < l.newest:
+		r.counts[countLate]++
+	default:
+		l.newest = m.Number
+		return m, l
+	}
+	return m, nil
+}
+
+func (r *Responder) answer(l *login, request pdelay.Message, packet stamp.Packet) {
+	answer, arrival := reply{message: request, to: packet.From}, packet.Stamp
+	if l.delay != nil {
+		arrival.Time += max(0, l.delay())
+		answer.backward = max(0, l.delay())
+	}
+	answer.message.Type = pdelay.Response
+	l.report(&answer.message, arrival)
+	switch hold := arrival.Time + answer.backward - clock.Now(); {
+	case l.delay == nil || hold <= 0:
+		r.respond(l, answer)
+	case r.held == maxHeld:
+		r.counts[countOverflow]++
+	default:
+		r.hold(l, answer, time.Duration(hold))
+	}
+}
+
+func (r *Responder) hold(l *login, answer reply, delay time.Duration) {
+	r.held++
+	time.AfterFunc(delay, func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.held--
+		if r.logins[loginID{answer.message.Client, answer.message.Session}] == l {
+			r.respond(l, answer)
+		}
+	})
+}
+
+func (r *Responder) respond(l *login, answer reply) {
+	if l.waiting.to.IsValid() {
+		r.socket.Sent(r.stamped)
+	}
+	if l.waiting.to.IsValid() {
+		r.counts[countLost]++
+		l.waiting, l.unstamped = reply{}, true
+	}
+	before, ok := r.send(answer.message, l.key, answer.to)
+	if !ok {
+		return
+	}
+	l.waiting = answer
+	if l.unstamped {
+		r.followUp(l, before)
+	}
+}
+
+func (r *Responder) stamped(frame []byte, sent stamp.Stamp) {
+	m, ok := parseSent(frame)
+	l := r.logins[loginID{m.Client, m.Session}]
+	if !ok || l == nil {
+		return
+	}
+	l.unstamped = false
+	if l.waiting.to.IsValid() && l.waiting.message.Number == m.Number {
+		r.followUp(l, sent)
+	}
+}
+
+func (r *Responder) followUp(l *login, sent stamp.Stamp) {
+	answer := l.waiting
+	l.waiting = reply{}
+	sent.Time -= answer.backward
+	answer.message.Type = pdelay.FollowUp
+	l.report(&answer.message, sent)
+	if _, ok := r.send(answer.message, l.key, answer.to); ok {
+		r.counts[countExchanges]++
+	}
+}
+
+// report puts a stamp into a message, as the client's clock shows it.
+func (l *login) report(m *pdelay.Message, s stamp.Stamp) {
+	m.Time, m.Stamps = s.Time, uint8(s.Source)
+	if l.clock != nil {
+		m.Time = l.clock(s.Time)
+	}
+}

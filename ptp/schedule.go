@@ -1,0 +1,90 @@
+package ptp
+
+import (
+	"container/heap"
+	"math/rand/v2"
+	"time"
+
+	"example.com/tommy/internal/clock"
+)
+
+const (
+	// At most burst probes leave in a tick, which bounds the load when all log in at once.
+	tick  = time.Millisecond
+	burst = 64
+	// slotsPerPause gathers probes into shared wake-ups, which cost more than probes do.
+	slotsPerPause = 16
+)
+
+func (p *Prober) probeUntilClosed() {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-p.done:
+			return
+		case <-p.wake:
+		case <-timer.C:
+		}
+		if wait, ok := p.probeDue(); ok {
+			timer.Reset(max(wait, tick))
+		}
+	}
+}
+
+// probeDue sends what is due, and returns the time until the next probe, if there is one.
+func (p *Prober) probeDue() (time.Duration, bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.schedule) == 0 {
+		return 0, false
+	}
+	now := clock.Now()
+	for sent := 0; sent < burst && p.schedule[0].due <= now; sent++ {
+		c := p.schedule[0]
+		p.probe(c)
+		p.noteUsable(c, now)
+		c.due = nextDue(now, p.pause(c))
+		heap.Fix(&p.schedule, 0)
+	}
+	return time.Duration(p.schedule[0].due - clock.Now()), true
+}
+
+// pause backs off to the usual interval while a client does not answer.
+func (p *Prober) pause(c *peer) time.Duration {
+	return min(c.estimator.Pause()<<min(max(c.unanswered-2, 0), 16), p.interval)
+}
+
+// nextDue adds jitter, so that no client keeps the same place in a burst, or keeps step
+// with periodic traffic: either would be a delay in one direction that never goes away.
+func nextDue(now int64, pause time.Duration) int64 {
+	slot := tick
+	for 2*slot*slotsPerPause <= pause {
+		slot *= 2
+	}
+	due := now + int64(pause*3/4+rand.N(pause/2)+slot/2)
+	return max(due-due%int64(slot), now+1)
+}
+
+// schedule is a heap of peers, the next due first.
+type schedule []*peer
+
+func (s schedule) Len() int           { return len(s) }
+func (s schedule) Less(i, j int) bool { return s[i].due < s[j].due }
+
+func (s schedule) Swap(i, j int) {
+	s[i], s[j] = s[j], s[i]
+	s[i].index, s[j].index = i, j
+}
+
+func (s *schedule) Push(c any) {
+	c.(*peer).index = len(*s)
+	*s = append(*s, c.(*peer))
+}
+
+func (s *schedule) Pop() any {
+	last := len(*s) - 1
+	c := (*s)[last]
+	(*s)[last], *s = nil, (*s)[:last]
+	return c
+}
