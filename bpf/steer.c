@@ -1,0 +1,155 @@
+//go:build ignore
+
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+// Steers Tommy's datagrams to the AF_XDP socket of their queue, drops those that cannot be
+// valid, and leaves all other traffic to the kernel. It changes no packet.
+#include "kernel.h"
+
+char licence[] SECTION("license") = "Dual MIT/GPL";
+
+enum {
+	MAX_QUEUES = 1024,
+	MAX_CLIENT = 1024,
+	MAX_TAGS = 2,
+	MAX_OPTION_WORDS = 15,
+
+	TAG_SIZE = 4,
+	IPV4_SIZE = 20,
+	IPV6_SIZE = 40,
+	UDP_SIZE = 8,
+	MIN_PAYLOAD = 32, // header and MAC
+	MAX_PAYLOAD = 1452,
+
+	TYPE_IPV4 = 0x0800,
+	TYPE_IPV6 = 0x86DD,
+	TYPE_VLAN = 0x8100,
+	TYPE_SERVICE_TAG = 0x88A8,
+	MORE_FRAGMENTS_AND_OFFSET = 0x3FFF,
+
+	PROTOCOL_HOP_OPTIONS = 0,
+	PROTOCOL_UDP = 17,
+	PROTOCOL_DESTINATION_OPTIONS = 60,
+};
+
+// In the order of dropReasons in program.go.
+enum reason { SHORT, OVERSIZE, WRONG_MAGIC, UNKNOWN_CLIENT, NO_SOCKET, REASONS };
+
+// Set by the loader, and constant to the verifier, which removes the branches not taken.
+volatile const struct {
+	u32 ip[4]; // as on the wire; IPv4 is in the last word
+	u16 mac[3]; // as on the wire
+	u16 port;
+	u8 ipv4, ipv6, any_ip;
+} local;
+
+MAP(sockets, MAP_XSKMAP, MAX_QUEUES, u32);
+MAP(clients, MAP_ARRAY, MAX_CLIENT + 1, u8);
+MAP(drops, MAP_PERCPU_ARRAY, REASONS, u64);
+
+INLINE u16 big16(const u8 *at) { return __builtin_bswap16(*(const u16 *)at); }
+
+INLINE int drop(u32 reason)
+{
+	u64 *count = map_lookup(&drops, &reason);
+	if (count)
+		++*count;
+	return XDP_DROP;
+}
+
+// Without CAP_PERFMON a packet pointer can be neither compared with null nor moved by a
+// variable. So the functions below return it through udp, and this one takes constant steps.
+INLINE bool skip_words(const u8 *at, u32 words, const u8 **udp)
+{
+	if (words > MAX_OPTION_WORDS)
+		return false;
+#pragma unroll
+	for (u32 step = 1; step < MAX_OPTION_WORDS; step *= 2) {
+		if (words & step) {
+			at += 4 * step;
+			asm volatile("" : "+r"(at)); // keeps the compiler from merging the steps
+		}
+	}
+	*udp = at;
+	return true;
+}
+
+// Finds the UDP header of an IPv4 packet for us. Fragments are the kernel's.
+INLINE bool inside_ipv4(const u8 *ip, const u8 *end, const u8 **udp)
+{
+	if (!local.ipv4 || ip + IPV4_SIZE > end || ip[0] >> 4 != 4 || ip[9] != PROTOCOL_UDP)
+		return false;
+	if (big16(ip + 6) & MORE_FRAGMENTS_AND_OFFSET)
+		return false;
+	if (!local.any_ip && *(const u32 *)(ip + 16) != local.ip[3])
+		return false;
+	u32 words = ip[0] & 0x0F;
+	if (words < IPV4_SIZE / 4)
+		return false;
+	return skip_words(ip + IPV4_SIZE, words - IPV4_SIZE / 4, udp);
+}
+
+// Finds the UDP header of an IPv6 packet for us, after at most one header of options.
+INLINE bool inside_ipv6(const u8 *ip, const u8 *end, const u8 **udp)
+{
+	const u8 *next = ip + IPV6_SIZE;
+	if (!local.ipv6 || next + UDP_SIZE > end || ip[0] >> 4 != 6)
+		return false;
+	const u32 *to = (const u32 *)(ip + 24);
+	if (!local.any_ip &&
+	    (to[0] != local.ip[0] || to[1] != local.ip[1] || to[2] != local.ip[2] || to[3] != local.ip[3]))
+		return false;
+	if (ip[6] == PROTOCOL_UDP)
+		return skip_words(next, 0, udp);
+	if ((ip[6] == PROTOCOL_HOP_OPTIONS || ip[6] == PROTOCOL_DESTINATION_OPTIONS) && next[0] == PROTOCOL_UDP)
+		return skip_words(next, 2 + 2 * next[1], udp);
+	return false;
+}
+
+INLINE bool inside_ethernet(const u8 *frame, const u8 *end, const u8 **udp)
+{
+	const u8 *type = frame + 12;
+	if (type + MAX_TAGS * TAG_SIZE + 2 > end)
+		return false;
+	// With no address to match, this keeps out multicast and frames flooded for other hosts.
+	const u16 *to = (const u16 *)frame;
+	if (local.any_ip && (to[0] != local.mac[0] || to[1] != local.mac[1] || to[2] != local.mac[2]))
+		return false;
+#pragma unroll
+	for (int i = 0; i < MAX_TAGS; i++) {
+		if (big16(type) != TYPE_VLAN && big16(type) != TYPE_SERVICE_TAG)
+			break;
+		type += TAG_SIZE;
+	}
+	if (big16(type) == TYPE_IPV4)
+		return inside_ipv4(type + 2, end, udp);
+	if (big16(type) == TYPE_IPV6)
+		return inside_ipv6(type + 2, end, udp);
+	return false;
+}
+
+SECTION("xdp") int tommy_steer(struct xdp_md *packet)
+{
+	const u8 *end = (const u8 *)(long)packet->data_end;
+	const u8 *udp;
+	if (!inside_ethernet((const u8 *)(long)packet->data, end, &udp))
+		return XDP_PASS;
+	if (udp + UDP_SIZE > end || big16(udp + 2) != local.port)
+		return XDP_PASS;
+
+	// The length field decides, because Ethernet pads short frames.
+	const u8 *payload = udp + UDP_SIZE;
+	u16 length = big16(udp + 4);
+	if (length < UDP_SIZE + MIN_PAYLOAD || payload + MIN_PAYLOAD > end)
+		return drop(SHORT);
+	if (length > UDP_SIZE + MAX_PAYLOAD)
+		return drop(OVERSIZE);
+	if (payload[0] != 'T' || payload[1] != 'O' || payload[2] != 'M' || payload[3] != 'Y')
+		return drop(WRONG_MAGIC);
+	u32 client = big16(payload + 6);
+	const u8 *admitted = map_lookup(&clients, &client);
+	if (!admitted || !*admitted)
+		return drop(UNKNOWN_CLIENT);
+	if (redirect_map(&sockets, packet->rx_queue_index, XDP_DROP) != XDP_REDIRECT)
+		return drop(NO_SOCKET);
+	return XDP_REDIRECT;
+}
