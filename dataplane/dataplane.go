@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// maxPayload fills an MTU of 1,500 bytes over IPv6.
-	maxPayload = 1452
+	fullMTU    = 1500
+	maxPayload = 1452 // fills fullMTU over IPv6
 
 	defaultFrames = 1 << 14 // 16 ms at a million packets a second
 	minFrames     = 1 << 6

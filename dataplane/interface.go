@@ -5,6 +5,9 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 // findInterface returns the interface that the config names or implies, or nil if it
@@ -68,4 +71,25 @@ func interfaceIndex(device *net.Interface) uint32 {
 		return 0
 	}
 	return uint32(device.Index)
+}
+
+// receiveQueues asks the driver, as ethtool -l does, through any socket of the device's
+// namespace. Sysfs would describe the namespace that mounted it.
+func receiveQueues(fd int, device *net.Interface) (int, error) {
+	channels := struct {
+		command                 uint32
+		limits                  [4]uint32
+		rx, tx, other, combined uint32
+	}{command: unix.ETHTOOL_GCHANNELS}
+	request := struct {
+		name [unix.IFNAMSIZ]byte
+		data unsafe.Pointer
+		_    [16]byte
+	}{data: unsafe.Pointer(&channels)}
+	copy(request.name[:], device.Name)
+	_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
+	if errno != 0 && errno != unix.EOPNOTSUPP { // a driver with one queue need not answer
+		return 0, fmt.Errorf("count the queues of %s: %w", device.Name, errno)
+	}
+	return max(int(channels.rx+channels.combined), 1), nil
 }

@@ -75,6 +75,15 @@ func (s *kernelSocket) speaks(peer netip.Addr) bool {
 	return peer.IsValid() && (own.Is4() == peer.Is4() || own == netip.IPv6Unspecified())
 }
 
+// dropAll makes the socket count what reaches it, and keep nothing.
+func (s *kernelSocket) dropAll() error {
+	keepNothing := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K}}
+	if err := unix.SetsockoptSockFprog(s.fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &keepNothing); err != nil {
+		return fmt.Errorf("filter the kernel's socket: %w", err)
+	}
+	return nil
+}
+
 // drops is the number of datagrams that reached the socket and were not queued.
 func (s *kernelSocket) drops() uint64 {
 	var info [unix.SK_MEMINFO_VARS]uint32
