@@ -1,0 +1,81 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"example.com/tommy/client"
+)
+
+func init() { commands = append(commands, newListenCommand) }
+
+func newListenCommand() *cobra.Command {
+	var (
+		config client.SubscriberConfig
+		format string
+		count  uint64
+	)
+	cmd := &cobra.Command{
+		Use:   "listen",
+		Short: "Print the feed's batches",
+		Long: "Print the feed's batches and membership notices until the session ends.\n" +
+			"It fails, and skips nothing, if a gap cannot be filled or a new session replaces this one.",
+		Example: "  tommy listen\n" +
+			"  tommy listen --from 1 --count 100 --format jsonl\n" +
+			"  tommy listen --feed 239.77.0.1:7410 --feed 239.77.0.2:7411 --interface eth1 --rerequest 10.0.0.1:7402",
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			printer, err := newFeedPrinter(cmd.OutOrStdout(), format)
+			if err != nil {
+				return err
+			}
+			return printFeed(cmd.Context(), config, printer, count)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&config.Feeds, "feed", []string{"239.77.0.1:7410"}, "`host:port` of feed A; repeat it for feed B")
+	flags.StringVar(&config.Interface, "interface", "lo", "`name` of the interface to join multicast groups on")
+	flags.StringSliceVar(&config.Rerequest, "rerequest", []string{"127.0.0.1:7402"}, "`host:port` of a re-request server; repeat it for more, or give \"\" for none")
+	flags.Uint64Var(&config.From, "from", 0, "first message `number` wanted: 1 for the whole session (default: join live)")
+	flags.StringVar(&config.Session, "session", "", "`name` of the session that --from counts in (default: the first one seen)")
+	flags.DurationVar(&config.GapTimeout, "gap-timeout", 0, "how long to wait for a missing message (default 10s, or 250ms with no re-request server)")
+	flags.Uint64Var(&count, "count", 0, "stop at the end of the batch that brings the events to this `number` (default: no limit)")
+	flags.StringVar(&format, "format", "text", "text or jsonl")
+	return cmd
+}
+
+func printFeed(ctx context.Context, config client.SubscriberConfig, printer *feedPrinter, count uint64) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	config.OnMembership = func(m client.Membership) {
+		if printer.membership(m) != nil {
+			stop()
+		}
+	}
+	subscriber, err := client.Subscribe(config)
+	if err != nil {
+		return err
+	}
+	defer subscriber.Close()
+
+	for printed := uint64(0); count == 0 || printed < count; {
+		batch, err := subscriber.Next(ctx)
+		switch {
+		case errors.Is(err, io.EOF) || errors.Is(err, context.Canceled):
+			return printer.flush() // reports a failure to print a notice
+		case errors.Is(err, client.ErrNewSession):
+			return fmt.Errorf("%w; to follow it, listen with --from 1 and no --session", err)
+		case err != nil:
+			return err
+		}
+		if err := printer.batch(batch); err != nil {
+			return err
+		}
+		printed += uint64(len(batch.Events))
+	}
+	return nil
+}

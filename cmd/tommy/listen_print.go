@@ -1,0 +1,134 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"example.com/tommy/client"
+)
+
+// feedPrinter writes batches and notices, each as soon as it has it.
+type feedPrinter struct {
+	out  *bufio.Writer
+	json *json.Encoder // nil for text
+}
+
+func newFeedPrinter(out io.Writer, format string) (*feedPrinter, error) {
+	p := &feedPrinter{out: bufio.NewWriterSize(out, 64<<10)}
+	switch format {
+	case "text":
+	case "jsonl":
+		p.json = json.NewEncoder(p.out)
+		p.json.SetEscapeHTML(false)
+	default:
+		return nil, fmt.Errorf("unknown format %q; use text or jsonl", format)
+	}
+	return p, nil
+}
+
+// flush reports the first failure of any write so far.
+func (p *feedPrinter) flush() error {
+	if err := p.out.Flush(); err != nil {
+		return fmt.Errorf("print the feed: %w", err)
+	}
+	return nil
+}
+
+func (p *feedPrinter) line(record any) error {
+	if err := p.json.Encode(record); err != nil {
+		return fmt.Errorf("print the feed: %w", err)
+	}
+	return p.flush()
+}
+
+func (p *feedPrinter) batch(b client.Batch) error {
+	if p.json != nil {
+		return p.line(newListenBatch(b))
+	}
+	fmt.Fprintf(p.out, "batch %d  confidence %.4f%s\n", b.Rank, b.Confidence, listenMark(b.Forced, "forced"))
+	for _, e := range b.Events {
+		fmt.Fprintf(p.out, "  %s  client %d  #%d  %q%s%s\n", listenTime(e.Corrected), e.Client, e.Number, e.Payload,
+			listenMark(e.Late, "late"), listenMark(e.Uncertain, "uncertain"))
+	}
+	return p.flush()
+}
+
+func (p *feedPrinter) membership(m client.Membership) error {
+	if p.json != nil {
+		return p.line(listenMembership{"membership", m.Session, m.Message, m.Client, m.Change, m.Reason, m.Time})
+	}
+	fmt.Fprintf(p.out, "client %d %s  %s%s\n", m.Client, m.Change, listenTime(m.Time), listenMark(m.Reason != "none", m.Reason))
+	return p.flush()
+}
+
+func listenTime(ns int64) string {
+	return time.Unix(0, ns).UTC().Format("2006-01-02T15:04:05.000000000Z")
+}
+
+func listenMark(set bool, word string) string {
+	if !set {
+		return ""
+	}
+	return "  (" + word + ")"
+}
+
+type listenBatch struct {
+	Type       string        `json:"type"`
+	Session    string        `json:"session"`
+	First      uint64        `json:"first"`
+	Next       uint64        `json:"next"`
+	Rank       uint64        `json:"rank"`
+	Confidence float64       `json:"confidence"`
+	Forced     bool          `json:"forced"`
+	Events     []listenEvent `json:"events"`
+}
+
+type listenEvent struct {
+	Client    uint16  `json:"client"`
+	Number    uint64  `json:"number"`
+	Timestamp int64   `json:"timestamp"`
+	Corrected int64   `json:"corrected"`
+	Arrival   int64   `json:"arrival"`
+	Late      bool    `json:"late"`
+	Uncertain bool    `json:"uncertain"`
+	Text      *string `json:"payload,omitempty"`
+	Binary    []byte  `json:"payload_base64,omitempty"`
+}
+
+type listenMembership struct {
+	Type    string `json:"type"`
+	Session string `json:"session"`
+	Message uint64 `json:"message"`
+	Client  uint16 `json:"client"`
+	Change  string `json:"change"`
+	Reason  string `json:"reason"`
+	Time    int64  `json:"time"`
+}
+
+func newListenBatch(b client.Batch) listenBatch {
+	events := make([]listenEvent, len(b.Events))
+	for i, e := range b.Events {
+		events[i] = listenEvent{
+			Client: e.Client, Number: e.Number, Timestamp: e.Timestamp, Corrected: e.Corrected, Arrival: e.Arrival,
+			Late: e.Late, Uncertain: e.Uncertain,
+		}
+		if safeAsJSONString(e.Payload) {
+			events[i].Text = new(string(e.Payload))
+		} else {
+			events[i].Binary = e.Payload
+		}
+	}
+	return listenBatch{"batch", b.Session, b.First, b.Next, b.Rank, b.Confidence, b.Forced, events}
+}
+
+// safeAsJSONString reports whether a JSON string keeps every byte of payload and is harmless
+// on a terminal. JSON escapes only the control characters below the space.
+func safeAsJSONString(payload []byte) bool {
+	return utf8.Valid(payload) && !bytes.ContainsFunc(payload, func(r rune) bool { return r > ' ' && !unicode.IsGraphic(r) })
+}
