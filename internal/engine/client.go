@@ -1,0 +1,130 @@
+package engine
+
+import (
+	"math"
+
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/fifo"
+	"example.com/tommy/internal/ledger"
+	"example.com/tommy/internal/wire"
+)
+
+// phase is how far a client's login has come.
+type phase uint8
+
+const (
+	closed     phase = iota
+	handover         // the last session's events must be released before the clock changes
+	committing       // the login's note awaits its commit
+	open
+)
+
+// A queued event is its arrival time, payload length and feed flags, then the payload.
+const queuedHeader = 11
+
+type client struct {
+	// What each event touches comes first, to share cache lines.
+	id        uint16
+	phase     phase
+	state     wire.State
+	hasClock  bool
+	uncertain bool
+	suspended bool
+	session   uint64
+	received  uint64 // all numbers up to here are queued, released or rejected
+	released  uint64 // all numbers up to here are in a group
+	rejected  uint64 // the highest rejected number
+	announced uint64 // the highest number that the client is known to have sent
+	limit     uint64
+	watermark int64 // on the client's clock
+	charged   int
+	heardAt   int64
+	movedAt   uint64 // the hold timer's tick at which the watermark last rose
+	queue     fifo.Queue
+	addr      dataplane.Addr
+
+	key       *Key
+	logins    uint64
+	instance  uint64
+	login     wire.Login
+	guess     int64 // at the correction, from the Login's arrival
+	tracked   bool  // Clocks knows of a session
+	loggedOut bool
+
+	policy     Policy
+	admitted   bool
+	member     bool    // joined in the core, and announced so on the feed
+	allowance  float64 // the fraction of an event that the rate has earned
+	allowedAt  int64
+	confirmed  uint64 // the client has seen Done this far
+	rejections ledger.Rejections
+	early      wire.Heartbeat // came before the events that it counts
+	stashed    stashList
+
+	isActive, inAttention, isWaiting bool
+	ackNow, ackSoon                  bool
+	ackAtDone                        uint64
+	told                             told
+	askedAt                          int64
+
+	counts ClientCounts
+}
+
+// Policy is what the operator allows one client.
+type Policy struct {
+	Rate  int // events a second; 0 means no limit
+	Burst int // events that may be sent at once under a Rate
+}
+
+// Admit lets a client log in, or changes its policy.
+func (e *Engine) Admit(id uint16, policy Policy) {
+	c := e.clients[id]
+	if c == nil {
+		record := &e.ledger.Clients[id]
+		done := e.ledger.Done[id]
+		c = &client{
+			id: id, received: done, released: done, instance: record.Instance,
+			suspended: record.Suspended, rejections: record.Rejections,
+			queue: fifo.New(e.config.Buffer, queuedHeader+wire.MaxPayload),
+		}
+		e.clients[id] = c
+	}
+	c.admitted, c.policy = true, policy
+}
+
+// refill raises the limit by what the client's rate has earned.
+func (c *client) refill(now int64) {
+	elapsed := now - c.allowedAt
+	c.allowedAt = now
+	if c.policy.Rate == 0 {
+		c.limit = math.MaxUint64
+		return
+	}
+	ceiling := c.received + uint64(c.policy.Burst)
+	c.allowance = min(c.allowance+float64(c.policy.Rate)*float64(elapsed)/1e9, float64(c.policy.Burst))
+	earned := uint64(c.allowance)
+	c.allowance -= float64(earned)
+	c.limit = min(min(c.limit, ceiling)+earned, ceiling)
+}
+
+// attend has the next Advance review a client.
+func (e *Engine) attend(c *client) {
+	if !c.inAttention {
+		c.inAttention = true
+		e.attention = append(e.attention, c)
+	}
+}
+
+func (e *Engine) serveAttention(now int64) {
+	for _, c := range e.attention {
+		c.inAttention = false
+		e.review(c, now)
+		if c.ackNow && c.phase == open {
+			e.sendAck(c, 0)
+		}
+	}
+	e.attention = e.attention[:0]
+}
+
+// PolicyFor returns the policy of a rate, with a burst of a tenth of a second's worth.
+func PolicyFor(rate int) Policy { return Policy{Rate: rate, Burst: max(rate/10, 1)} }
