@@ -1,0 +1,64 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"example.com/tommy/internal/config"
+)
+
+// configFlags are the settings that also have a flag. The zero value gives the flag's type.
+var configFlags = []struct {
+	name, key string
+	zero      any
+	usage     string
+}{
+	{"listen", "listen", "", "`address` for events (default 127.0.0.1:7400)"},
+	{"interface", "interface", "", "network `interface` (default: the one with the listen address)"},
+	{"datapath", "datapath", "", "`path` of packets: udp (default) or af_xdp"},
+	{"keys", "keys", "", "`directory` of client keys"},
+	{"allow-keyless", "allow_keyless", false, "serve beyond loopback without keys"},
+	{"feed", "feed.destinations", []string(nil), "`address` of a feed; repeat it for A and B (default 239.77.0.1:7410)"},
+	{"probe-listen", "clocks.listen", "", "`address` for probes (default: port 7401 of the listen address)"},
+	{"rerequest-listen", "rerequest.listen", "", "`address` for re-requests (default: port 7402 of the listen address)"},
+	{"rerequest-allow", "rerequest.allow", []string(nil), "`network` whose re-requests are answered; repeatable (default loopback)"},
+	{"http", "http", "", "`address` for metrics (default 127.0.0.1:7403)"},
+	{"cpu", "threads.cpu", int64(0), "pin the ordering thread to this `CPU`"},
+	{"spin", "threads.spin", false, "never sleep, for the lowest latency"},
+}
+
+// addConfigFlags adds --config and the flags that override it. It returns their loader.
+func addConfigFlags(cmd *cobra.Command) (load func() (*config.Config, error)) {
+	flags := cmd.Flags()
+	path := flags.String("config", "", "TOML config `file`")
+	values := make([]func() any, len(configFlags))
+	for i, flag := range configFlags {
+		switch flag.zero.(type) {
+		case string:
+			values[i] = valueOf(flags.String(flag.name, "", flag.usage))
+		case bool:
+			values[i] = valueOf(flags.Bool(flag.name, false, flag.usage))
+		case int64:
+			values[i] = valueOf(flags.Int64(flag.name, 0, flag.usage))
+		case []string:
+			items := flags.StringSlice(flag.name, nil, flag.usage)
+			values[i] = func() any {
+				list := []any{}
+				for _, item := range *items {
+					list = append(list, item)
+				}
+				return list
+			}
+		}
+	}
+	return func() (*config.Config, error) {
+		var overrides []config.Override
+		for i, flag := range configFlags {
+			if flags.Changed(flag.name) {
+				overrides = append(overrides, config.Override{Flag: flag.name, Key: flag.key, Value: values[i]()})
+			}
+		}
+		return config.Load(*path, overrides...)
+	}
+}
+
+func valueOf[T any](flag *T) func() any { return func() any { return *flag } }

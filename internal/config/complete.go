@@ -1,0 +1,68 @@
+package config
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+
+	"example.com/tommy/internal/wire"
+)
+
+// complete fills in the settings that follow from others, and checks those that must agree.
+func (c *Config) complete() error {
+	if !c.Clocks.Listen.IsValid() {
+		c.Clocks.Listen = c.beside(probePort)
+	}
+	if !c.Rerequest.Listen.IsValid() {
+		c.Rerequest.Listen = c.beside(rerequestPort)
+	}
+	for i := range c.Clients {
+		if c.Clients[i].Rate < 0 {
+			c.Clients[i].Rate = c.Limits.Rate
+		}
+	}
+	return errors.Join(c.checkNetwork(), c.checkOrdering())
+}
+
+// beside returns an address on the host of Listen. If Listen picks a free port, so does this.
+func (c *Config) beside(port uint16) netip.AddrPort {
+	if c.Listen.Port() == 0 {
+		port = 0
+	}
+	return netip.AddrPortFrom(c.Listen.Addr(), port)
+}
+
+func (c *Config) checkNetwork() error {
+	loopback := c.Listen.Addr().IsLoopback()
+	switch {
+	case c.Keys == "" && !c.AllowKeyless && !loopback:
+		return c.Problem("listen", "%s is beyond loopback, and without keys anyone could send orders as any client; "+
+			"set keys to a directory made by 'tommy keygen', or accept the risk with allow_keyless = true (--allow-keyless)", c.Listen)
+	case c.Clocks.Listen == c.Listen && c.Listen.Port() != 0:
+		return c.Problem("clocks.listen", "probes need a port of their own; change it or listen")
+	case c.Rerequest.Listen == c.Listen && c.Listen.Port() != 0:
+		return c.Problem("rerequest.listen", "re-requests need a port of their own; change it or listen")
+	}
+	for i, to := range c.Feed.Destinations {
+		if to.Addr().Is4() != c.Listen.Addr().Is4() && !c.Listen.Addr().IsUnspecified() {
+			return c.Problem("feed.destinations", "%s and listen (%s) must both be IPv4 or both IPv6; change one", to, c.Listen)
+		}
+		if slices.Contains(c.Feed.Destinations[:i], to) {
+			return c.Problem("feed.destinations", "%s is listed twice; remove one", to)
+		}
+	}
+	return nil
+}
+
+func (c *Config) checkOrdering() error {
+	o := c.Ordering
+	switch {
+	case o.MaxHold < 3*o.Heartbeat:
+		return c.Problem("ordering.max_hold", "%v would exclude a client for one lost heartbeat; make it at least %v, or shorten heartbeat", o.MaxHold, 3*o.Heartbeat)
+	case o.MaxSpan+2*c.Clocks.MaxUncertainty > o.MaxHold/2:
+		return c.Problem("ordering.max_hold", "%v leaves no time for max_span and twice clocks.max_uncertainty; make it at least %v, or shorten those", o.MaxHold, 2*(o.MaxSpan+2*c.Clocks.MaxUncertainty))
+	case c.Limits.Buffer/wire.EventCharge <= o.MaxBatch:
+		return c.Problem("limits.buffer", "it cannot hold a batch of %d events; make it over %d bytes, or lower ordering.max_batch", o.MaxBatch, (o.MaxBatch+1)*wire.EventCharge)
+	}
+	return nil
+}

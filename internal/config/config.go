@@ -1,0 +1,118 @@
+// Package config reads and checks the sequencer's settings, from a TOML file and from flags.
+package config
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Config holds every setting. docs/configuration.md describes them.
+type Config struct {
+	Listen       netip.AddrPort
+	Interface    string
+	Datapath     string
+	HTTP         netip.AddrPort
+	Keys         string
+	AllowKeyless bool
+
+	XDP       XDP
+	Threads   Threads
+	Feed      Feed
+	Rerequest Rerequest
+	Ordering  Ordering
+	Clocks    Clocks
+	Limits    Limits
+	Clients   []Client
+
+	origins map[string]string // where each key was set, for errors
+}
+
+// XDP tunes the AF_XDP data path.
+type XDP struct {
+	Mode     string
+	BusyPoll bool
+	Frames   int
+}
+
+// Threads says where the stages run.
+type Threads struct {
+	Layout     string
+	CPU        int
+	WorkerCPUs []int
+	Spin       bool
+}
+
+// Feed says where batches go.
+type Feed struct {
+	Destinations []netip.AddrPort
+	TTL          int
+}
+
+// Rerequest sets up the server that fills subscribers' gaps.
+type Rerequest struct {
+	Listen netip.AddrPort
+	Allow  []netip.Prefix
+	Rate   int
+	Memory int
+}
+
+// Ordering holds the rules of the order.
+type Ordering struct {
+	Threshold    float64
+	MaxBatch     int
+	MaxSpan      time.Duration
+	Heartbeat    time.Duration
+	MaxHold      time.Duration
+	MaxFuture    time.Duration
+	RestartGrace time.Duration
+	Late         string
+}
+
+// Clocks sets up the probes and the models made of them.
+type Clocks struct {
+	Listen         netip.AddrPort
+	ProbeInterval  time.Duration
+	Refresh        time.Duration
+	MaxUncertainty time.Duration
+}
+
+// Limits holds what applies to each client unless its own entry says otherwise.
+type Limits struct {
+	Buffer int
+	Rate   int
+}
+
+// Client is one [[client]] entry.
+type Client struct {
+	ID        int
+	Name      string
+	Rate      int // -1 takes Limits.Rate
+	Asymmetry time.Duration
+}
+
+// Default ports of the sockets whose address follows Listen.
+const (
+	probePort     = 7401
+	rerequestPort = 7402
+)
+
+// Default returns the settings of a sequencer that stays on loopback.
+func Default() *Config {
+	return &Config{
+		Listen:    netip.MustParseAddrPort("127.0.0.1:7400"),
+		Datapath:  "udp",
+		HTTP:      netip.MustParseAddrPort("127.0.0.1:7403"),
+		XDP:       XDP{Mode: "auto", Frames: 16384},
+		Threads:   Threads{Layout: "auto", CPU: -1},
+		Feed:      Feed{Destinations: []netip.AddrPort{netip.MustParseAddrPort("239.77.0.1:7410")}, TTL: 1},
+		Rerequest: Rerequest{Rate: 100_000, Memory: 64 << 20},
+		Ordering: Ordering{
+			Threshold: 0.5, MaxBatch: 64, MaxSpan: 50 * time.Microsecond, Heartbeat: 10 * time.Millisecond,
+			MaxHold: 100 * time.Millisecond, MaxFuture: 100 * time.Millisecond,
+			RestartGrace: 2 * time.Second, Late: "flag",
+		},
+		Clocks:  Clocks{ProbeInterval: 100 * time.Millisecond, Refresh: 500 * time.Millisecond, MaxUncertainty: time.Millisecond},
+		Limits:  Limits{Buffer: 256 << 10},
+		origins: map[string]string{},
+	}
+}

@@ -1,0 +1,69 @@
+package config
+
+import (
+	"time"
+
+	"example.com/tommy/internal/feed"
+	"example.com/tommy/internal/wire"
+)
+
+// A setter checks a value as TOML gives it, and stores it.
+type setter func(value any) error
+
+const maxRate = 1_000_000_000
+
+// settings maps each key outside [[client]] to its field.
+func (c *Config) settings() map[string]setter {
+	return map[string]setter{
+		"listen":        into(&c.Listen, address),
+		"interface":     into(&c.Interface, text),
+		"datapath":      into(&c.Datapath, oneOf("udp", "af_xdp")),
+		"http":          into(&c.HTTP, address),
+		"keys":          into(&c.Keys, text),
+		"allow_keyless": into(&c.AllowKeyless, boolean),
+
+		"xdp.mode":      into(&c.XDP.Mode, oneOf("auto", "zero-copy", "copy", "generic")),
+		"xdp.busy_poll": into(&c.XDP.BusyPoll, boolean),
+		"xdp.frames":    into(&c.XDP.Frames, integer(256, 1<<20)),
+
+		"threads.layout":      into(&c.Threads.Layout, oneOf("auto", "shared", "split")),
+		"threads.cpu":         into(&c.Threads.CPU, integer(-1, 1023)),
+		"threads.worker_cpus": into(&c.Threads.WorkerCPUs, list(0, 256, integer(0, 1023))),
+		"threads.spin":        into(&c.Threads.Spin, boolean),
+
+		"feed.destinations": into(&c.Feed.Destinations, list(1, 32, destination)),
+		"feed.ttl":          into(&c.Feed.TTL, integer(1, 255)),
+
+		"rerequest.listen": into(&c.Rerequest.Listen, address),
+		"rerequest.allow":  into(&c.Rerequest.Allow, list(0, 256, prefix)),
+		"rerequest.rate":   into(&c.Rerequest.Rate, integer(1, 10_000_000)),
+		"rerequest.memory": into(&c.Rerequest.Memory, size(64<<10, 16<<30)),
+
+		"ordering.threshold":     into(&c.Ordering.Threshold, fraction),
+		"ordering.max_batch":     into(&c.Ordering.MaxBatch, integer(1, feed.MaxBatch)),
+		"ordering.max_span":      into(&c.Ordering.MaxSpan, duration(time.Nanosecond, time.Second)),
+		"ordering.heartbeat":     into(&c.Ordering.Heartbeat, duration(100*time.Microsecond, time.Second)),
+		"ordering.max_hold":      into(&c.Ordering.MaxHold, duration(time.Millisecond, time.Minute)),
+		"ordering.max_future":    into(&c.Ordering.MaxFuture, duration(time.Microsecond, time.Minute)),
+		"ordering.restart_grace": into(&c.Ordering.RestartGrace, duration(0, time.Minute)),
+		"ordering.late":          into(&c.Ordering.Late, oneOf("flag", "reject")),
+
+		"clocks.listen":          into(&c.Clocks.Listen, address),
+		"clocks.probe_interval":  into(&c.Clocks.ProbeInterval, duration(time.Millisecond, 10*time.Second)),
+		"clocks.refresh":         into(&c.Clocks.Refresh, duration(10*time.Millisecond, time.Minute)),
+		"clocks.max_uncertainty": into(&c.Clocks.MaxUncertainty, duration(time.Nanosecond, time.Second)),
+
+		"limits.buffer": into(&c.Limits.Buffer, size(4<<10, 64<<20)),
+		"limits.rate":   into(&c.Limits.Rate, integer(0, maxRate)),
+	}
+}
+
+// settings maps each key of a [[client]] entry to its field.
+func (c *Client) settings() map[string]setter {
+	return map[string]setter{
+		"id":        into(&c.ID, integer(1, wire.MaxClient)),
+		"name":      into(&c.Name, label),
+		"rate":      into(&c.Rate, integer(0, maxRate)),
+		"asymmetry": into(&c.Asymmetry, duration(-time.Second, time.Second)),
+	}
+}

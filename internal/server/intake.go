@@ -1,0 +1,209 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/engine"
+	"example.com/tommy/internal/wire"
+)
+
+const (
+	burst    = 256
+	ringSize = 4096
+	// workerNap bounds a worker's sleep, and so how long it takes to notice the end.
+	workerNap = 50 * time.Millisecond
+)
+
+// intake brings authenticated datagrams to the ordering thread: through a worker and a ring
+// for each queue, or, with few cores, by running the workers' step on that thread itself.
+type intake struct {
+	workers []*worker
+	split   bool
+	waiter  *dataplane.Waiter // the ordering thread's
+	pinned  chan error
+}
+
+type worker struct {
+	queue   dataplane.Queue
+	gate    *engine.Gate
+	packets [burst]dataplane.Packet
+	current engine.Datagram
+
+	// Only with a thread of its own.
+	ring   *dataplane.Ring[slot]
+	waiter *dataplane.Waiter
+	cpu    int
+	spin   bool
+}
+
+type slot struct {
+	engine.Datagram
+	bytes [wire.MaxDatagram]byte
+}
+
+func newIntake(queues []dataplane.Queue, keys *atomic.Pointer[engine.Keyring], threads config.Threads) (_ *intake, err error) {
+	// A split needs a core for each worker, one to order, and one for probes and the kernel.
+	in := &intake{pinned: make(chan error, len(queues))}
+	in.split = threads.Layout == "split" || threads.Layout == "auto" && (runtime.NumCPU() >= len(queues)+3 || len(threads.WorkerCPUs) > 0)
+	var polled []int
+	for i, queue := range queues {
+		w := &worker{queue: queue, gate: engine.NewGate(keys), cpu: -1, spin: threads.Spin}
+		in.workers = append(in.workers, w)
+		if !in.split {
+			polled = append(polled, queue.FD())
+			continue
+		}
+		if len(threads.WorkerCPUs) > 0 {
+			w.cpu = threads.WorkerCPUs[i%len(threads.WorkerCPUs)]
+		}
+		w.ring = dataplane.NewRing[slot](ringSize)
+		if w.waiter, err = dataplane.NewWaiter(queue.FD()); err != nil {
+			return nil, errors.Join(err, in.close())
+		}
+	}
+	if in.waiter, err = dataplane.NewWaiter(polled...); err != nil {
+		return nil, errors.Join(err, in.close())
+	}
+	return in, nil
+}
+
+func (in *intake) close() (err error) {
+	for _, w := range in.workers {
+		if w.waiter != nil {
+			err = errors.Join(err, w.waiter.Close())
+		}
+	}
+	if in.waiter != nil {
+		err = errors.Join(err, in.waiter.Close())
+	}
+	return err
+}
+
+func (in *intake) start(ctx context.Context, group *errgroup.Group) {
+	for _, w := range in.workers {
+		if !in.split {
+			in.pinned <- nil
+			continue
+		}
+		stopping := new(atomic.Bool)
+		context.AfterFunc(ctx, func() {
+			stopping.Store(true)
+			w.waiter.Wake()
+		})
+		group.Go(func() error {
+			in.pinned <- pin(w.cpu, "threads.worker_cpus")
+			return w.run(stopping, in.waiter)
+		})
+	}
+}
+
+// awaitPinned returns once each worker is on its CPU.
+func (in *intake) awaitPinned() (err error) {
+	for range in.workers {
+		err = errors.Join(err, <-in.pinned)
+	}
+	return err
+}
+
+func pin(cpu int, key string) error {
+	if cpu < 0 {
+		return nil
+	}
+	if err := dataplane.Pin(cpu); err != nil {
+		return fmt.Errorf("%s: %w", key, err)
+	}
+	return nil
+}
+
+// deliver gives the engine a burst from each queue, and returns how many datagrams it found.
+func (in *intake) deliver(to *engine.Engine) (found int, err error) {
+	for _, w := range in.workers {
+		if in.split {
+			found += w.drainRing(to)
+			continue
+		}
+		n, err := w.receiveInto(to)
+		if err != nil {
+			return found, err
+		}
+		found += n
+	}
+	return found, nil
+}
+
+func (w *worker) receiveInto(to *engine.Engine) (int, error) {
+	n, err := w.queue.Receive(w.packets[:])
+	if n == 0 {
+		return 0, err
+	}
+	in := &w.current
+	in.Arrival = clock.Now()
+	for i := range w.packets[:n] {
+		packet := &w.packets[i]
+		if in.Key = w.gate.Check(packet.Data); in.Key != nil {
+			in.Data, in.From = packet.Data, packet.Addr
+			to.Receive(in)
+		}
+	}
+	return n, err
+}
+
+func (w *worker) drainRing(to *engine.Engine) (found int) {
+	for ; found < burst; found++ {
+		next := w.ring.Next()
+		if next == nil {
+			break
+		}
+		to.Receive(&next.Datagram)
+	}
+	if found > 0 {
+		w.ring.Release()
+	}
+	return found
+}
+
+// run takes no more from its queue than the ring has room for, so a slow ordering thread backs
+// packets up into the queue, where the kernel counts any overflow.
+func (w *worker) run(stopping *atomic.Bool, ordering *dataplane.Waiter) error {
+	for !stopping.Load() {
+		room := min(ringSize-w.ring.Len(), burst)
+		if room == 0 {
+			runtime.Gosched()
+			continue
+		}
+		n, err := w.queue.Receive(w.packets[:room])
+		if err != nil {
+			return err
+		}
+		if n > 0 {
+			w.forward(w.packets[:n])
+			ordering.Wake()
+		} else if !w.spin {
+			w.waiter.Wait(workerNap)
+		}
+	}
+	return nil
+}
+
+func (w *worker) forward(packets []dataplane.Packet) {
+	arrival := clock.Now()
+	for i := range packets {
+		packet := &packets[i]
+		if key := w.gate.Check(packet.Data); key != nil {
+			next := w.ring.Reserve()
+			data := next.bytes[:copy(next.bytes[:], packet.Data)]
+			next.Datagram = engine.Datagram{Data: data, From: packet.Addr, Key: key, Arrival: arrival}
+		}
+	}
+	w.ring.Publish()
+}

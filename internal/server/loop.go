@@ -1,0 +1,122 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/engine"
+)
+
+const (
+	// linger keeps the thread awake just after work, when more is likely and waking costs most.
+	linger        = int64(50 * time.Microsecond)
+	statsInterval = int64(50 * time.Millisecond)
+	drainLimit    = int64(5 * time.Second)
+	// The end of the session is repeated, while re-requests are still answered.
+	endRepeats = 5
+	endPause   = 50 * time.Millisecond
+)
+
+// snapshot is what the ordering thread shows of itself.
+type snapshot struct {
+	engine.Stats
+	outletCounts
+	Next, Rank, Epoch uint64
+}
+
+// order is the ordering thread.
+func (s *Server) order(ready func()) error {
+	if err := errors.Join(pin(s.config.Threads.CPU, "threads.cpu"), s.intake.awaitPinned()); err != nil {
+		return err
+	}
+	s.publishStats(clock.Now())
+	ready()
+	var busyAt, statsAt int64
+	for !s.stopping.Load() {
+		now, busy, err := s.step()
+		if err != nil {
+			return err
+		}
+		if now >= statsAt {
+			s.publishStats(now)
+			statsAt = now + statsInterval
+		}
+		if busy {
+			busyAt = now
+		} else if !s.config.Threads.Spin && (now-busyAt > linger || s.engine.Idle()) {
+			s.waiter.Wait(time.Duration(min(s.engine.Deadline(), s.outlet.beatAt) - now))
+		}
+	}
+	return s.shutDown()
+}
+
+// step moves one burst along the whole path. It is the hot path.
+func (s *Server) step() (now int64, busy bool, err error) {
+	s.clocks.handOver(s.engine)
+	found, err := s.intake.deliver(s.engine)
+	if err != nil {
+		return 0, false, fmt.Errorf("cannot receive: %w", err)
+	}
+	now = clock.Now()
+	more := s.engine.Advance(now)
+	if err := s.commit(now); err != nil {
+		return now, false, err
+	}
+	s.outlet.heartbeat(now)
+	s.outlet.flush()
+	if s.outlet.err != nil {
+		return now, false, fmt.Errorf("cannot send: %w", s.outlet.err)
+	}
+	return now, found > 0 || more, nil
+}
+
+func (s *Server) commit(now int64) error {
+	group := s.engine.Output()
+	if group.Empty() {
+		return nil
+	}
+	if err := s.ledger.Apply(group); err != nil {
+		return fmt.Errorf("the engine made a bad group, which is a bug: %w", err)
+	}
+	s.history.Append(group.First, group.Count, group.Blocks)
+	s.outlet.publish(group, now)
+	s.engine.NextGroup()
+	s.engine.Committed(now)
+	return nil
+}
+
+func (s *Server) publishStats(now int64) {
+	draft := s.stats.Draft()
+	s.engine.Snapshot(&draft.Stats, now)
+	draft.outletCounts = s.outlet.counts
+	draft.Next, draft.Rank, draft.Epoch = s.ledger.Next, s.ledger.Rank, s.ledger.Epoch
+	s.stats.Publish()
+}
+
+func (s *Server) shutDown() error {
+	s.log.Info("draining")
+	s.engine.Drain()
+	for deadline := clock.Now() + drainLimit; !s.engine.Drained(); {
+		now, _, err := s.step()
+		if err != nil {
+			return err
+		}
+		if now > deadline {
+			return errors.New("could not commit the waiting events; their senders keep them, and send them again after a restart")
+		}
+	}
+	s.engine.End()
+	if err := s.commit(clock.Now()); err != nil {
+		return err
+	}
+	s.publishStats(clock.Now())
+	for range endRepeats {
+		s.outlet.endSession()
+		s.outlet.flush()
+		time.Sleep(endPause)
+	}
+	s.log.Info("feed ended", "session", s.session.String(), "messages", s.ledger.Next-1)
+	return s.outlet.err
+}

@@ -1,0 +1,35 @@
+package server
+
+import (
+	"example.com/tommy/internal/engine"
+	"example.com/tommy/internal/metrics"
+)
+
+// observe gathers the server's state without making the ordering thread wait.
+func (s *Server) observe() *metrics.Observation {
+	shown := new(snapshot)
+	s.stats.Load(shown)
+	seen := &metrics.Observation{
+		Engine: &shown.Stats, Mode: s.port.Mode(), Session: s.session.String(),
+		NextMessage: shown.Next, Epoch: shown.Epoch, FeedPackets: shown.FeedPackets,
+		Drops:      map[string]map[string]uint64{"port": s.port.Drops(), "sequencer": {"send_queue_full": shown.Unsent}},
+		Probes:     s.clocks.prober.Counters(),
+		Rerequests: s.rerequest.Counters(),
+		Estimates:  s.clocks.prober.Estimates(nil),
+	}
+	for reason := range engine.DropReasons {
+		count := shown.Drops[reason]
+		for _, w := range s.intake.workers {
+			count += w.gate.Drops(reason)
+		}
+		seen.Drops["sequencer"][reason.String()] = count
+	}
+	for _, w := range s.intake.workers {
+		depth := 0
+		if w.ring != nil {
+			depth = w.ring.Len()
+		}
+		seen.RingDepths = append(seen.RingDepths, depth)
+	}
+	return seen
+}

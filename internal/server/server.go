@@ -1,0 +1,196 @@
+// Package server assembles the sequencer. In the order that an event travels: intake.go takes
+// it from the network, loop.go has the engine order it, and outlet.go sends it on the feed.
+// clocks.go keeps the model current, off that path.
+package server
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/engine"
+	"example.com/tommy/internal/feed"
+	"example.com/tommy/internal/latest"
+	"example.com/tommy/internal/ledger"
+	"example.com/tommy/internal/mold"
+	"example.com/tommy/internal/rerequest"
+)
+
+const stashSize = 4096
+
+// Server is a sequencer with its sockets open.
+type Server struct {
+	config  *config.Config
+	log     *slog.Logger
+	session mold.Session
+	closers []func() error
+
+	roster atomic.Pointer[[]config.Member]
+	keys   atomic.Pointer[engine.Keyring]
+
+	port      *dataplane.Port
+	intake    *intake
+	outlet    *outlet
+	clocks    *clocks
+	rerequest *rerequest.Server
+	web       *web
+	waiter    *dataplane.Waiter
+
+	// The ordering thread's own.
+	engine  *engine.Engine
+	ledger  *ledger.Ledger
+	history *feed.History
+
+	stats    *latest.Value[snapshot]
+	stopping atomic.Bool
+}
+
+// Info says where a server can be reached.
+type Info struct {
+	Listen    string `json:"listen"`
+	Probe     string `json:"probe"`
+	Rerequest string `json:"rerequest"`
+	HTTP      string `json:"http"`
+	Datapath  string `json:"datapath"`
+	Mode      string `json:"mode"`
+	Session   string `json:"session"`
+}
+
+// Open opens every socket, in the calling goroutine. Run must follow, and closes them.
+func Open(settings *config.Config, log *slog.Logger) (*Server, error) {
+	s := &Server{config: settings, log: log, ledger: new(ledger.Ledger), stats: latest.New[snapshot]()}
+	for _, step := range []func() error{s.loadRoster, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb} {
+		if err := step(); err != nil {
+			return nil, errors.Join(err, s.close())
+		}
+	}
+	return s, nil
+}
+
+// Info returns the addresses and the mode that Open chose.
+func (s *Server) Info() Info {
+	return Info{
+		Listen: s.port.LocalAddr().String(), Probe: s.clocks.prober.LocalAddr().String(),
+		Rerequest: s.rerequest.LocalAddr().String(), HTTP: s.web.listener.Addr().String(),
+		Datapath: s.config.Datapath, Mode: s.port.Mode(), Session: s.session.String(),
+	}
+}
+
+// Run serves until ctx ends. It then drains, ends the feed and detaches. It calls ready once
+// the threads are where they were asked to be.
+func (s *Server) Run(ctx context.Context, ready func()) error {
+	helpers, stopHelpers := context.WithCancel(context.WithoutCancel(ctx))
+	group, helpers := errgroup.WithContext(helpers)
+	stop := func() {
+		s.stopping.Store(true)
+		s.waiter.Wake()
+	}
+	defer context.AfterFunc(ctx, stop)()
+	defer context.AfterFunc(helpers, stop)()
+
+	s.intake.start(helpers, group)
+	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
+	group.Go(func() error { return s.web.run(helpers) })
+	group.Go(func() error {
+		defer stopHelpers()
+		return s.order(ready)
+	})
+	return errors.Join(group.Wait(), s.close())
+}
+
+func (s *Server) close() (err error) {
+	for i := len(s.closers) - 1; i >= 0; i-- {
+		err = errors.Join(err, s.closers[i]())
+	}
+	return err
+}
+
+func (s *Server) loadRoster() error {
+	roster, err := s.config.Roster()
+	if err != nil {
+		return err
+	}
+	keyring := new(engine.Keyring)
+	for _, member := range roster {
+		keyring[member.ID].Current = engine.NewKey(member.Key)
+		if member.PreviousKey != nil {
+			keyring[member.ID].Previous = engine.NewKey(member.PreviousKey)
+		}
+	}
+	s.roster.Store(&roster)
+	s.keys.Store(keyring)
+	return nil
+}
+
+func (s *Server) openPort() (err error) {
+	c := s.config
+	settings := dataplane.Config{
+		Listen: c.Listen, Interface: c.Interface, XDP: c.Datapath == "af_xdp",
+		BusyPoll: c.XDP.BusyPoll, Frames: c.XDP.Frames, TTL: c.Feed.TTL,
+	}
+	if c.XDP.Mode != "auto" {
+		settings.Mode = c.XDP.Mode
+	}
+	for _, member := range *s.roster.Load() {
+		settings.Clients = append(settings.Clients, uint16(member.ID))
+	}
+	if s.port, err = dataplane.Open(settings); err != nil {
+		return err
+	}
+	s.closers = append(s.closers, s.port.Close)
+	if s.intake, err = newIntake(s.port.Queues(), &s.keys, c.Threads); err != nil {
+		return err
+	}
+	s.waiter = s.intake.waiter
+	s.closers = append(s.closers, s.intake.close)
+	return nil
+}
+
+func (s *Server) openFeed() (err error) {
+	s.session = mold.NewSession(clock.Now(), s.ledger.Session)
+	s.history = feed.NewHistory(s.config.Rerequest.Memory, 1)
+	if s.outlet, err = newOutlet(s.port, s.config.Feed.Destinations, s.session, s.history.Next()); err != nil {
+		return err
+	}
+	settings := s.config.Rerequest
+	s.rerequest, err = rerequest.Listen(rerequest.Config{
+		Listen: settings.Listen, Session: s.session, History: s.history, Allow: settings.Allow, Rate: settings.Rate,
+	})
+	if err != nil {
+		return s.config.Problem("rerequest.listen", "%w", err)
+	}
+	s.closers = append(s.closers, s.rerequest.Close)
+	return nil
+}
+
+func (s *Server) openClocks() (err error) {
+	if s.clocks, err = newClocks(s.config, &s.roster); err != nil {
+		return err
+	}
+	s.closers = append(s.closers, s.clocks.prober.Close)
+	return nil
+}
+
+func (s *Server) startEngine() (err error) {
+	o := s.config.Ordering
+	s.engine, err = engine.New(engine.Config{
+		Session: s.session, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize,
+		MaxBatch: o.MaxBatch, MaxSpan: int64(o.MaxSpan), Heartbeat: int64(o.Heartbeat), MaxHold: int64(o.MaxHold),
+		MaxFuture: int64(o.MaxFuture), Grace: int64(o.RestartGrace), RejectLate: o.Late == "reject",
+	}, s.ledger, s.clocks.first, s.outlet, s.clocks, clock.Now())
+	if err != nil {
+		return fmt.Errorf("cannot start ordering: %w", err)
+	}
+	for _, member := range *s.roster.Load() {
+		s.engine.Admit(uint16(member.ID), engine.PolicyFor(member.Rate))
+	}
+	return nil
+}
