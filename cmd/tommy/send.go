@@ -1,0 +1,65 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"example.com/tommy/client"
+	"example.com/tommy/internal/lines"
+)
+
+func init() { commands = append(commands, newSendCommand) }
+
+func newSendCommand() *cobra.Command {
+	var config client.SenderConfig
+	var timeout time.Duration
+	cmd := &cobra.Command{
+		Use:   "send",
+		Short: "Send each line of standard input as one event",
+		Long: `Send each line of standard input as one event, stamped when it is read.
+It exits 0 only once every line is on the feed.`,
+		Example: `  echo 'buy 100 ACME' | tommy send --client 1
+  tommy send --server 192.0.2.1:7400 --client 7 --key keys/7.key < orders.txt`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return runSend(cmd, config, timeout) },
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&config.Sequencers, "server", []string{"127.0.0.1:7400"}, "the sequencer's `address`")
+	flags.Uint16Var(&config.Client, "client", 1, "client `id`, from 1 to 1024")
+	flags.StringVar(&config.KeyFile, "key", "", "the client's key `file`")
+	flags.DurationVar(&timeout, "timeout", 5*time.Second, "how long to wait for the login, and for the last acknowledgement")
+	return cmd
+}
+
+func runSend(cmd *cobra.Command, config client.SenderConfig, timeout time.Duration) error {
+	config.OnReject = func(rejection client.Rejection) {
+		if rejection.Payload != nil {
+			cmd.PrintErrf("%v: %q\n", rejection, rejection.Payload)
+		}
+	}
+	dialing, cancel := context.WithTimeout(cmd.Context(), timeout)
+	defer cancel()
+	sender, err := client.Dial(dialing, config)
+	if err != nil {
+		return err
+	}
+	before := sender.Stats()
+	sent, err := lines.Send(cmd.Context(), sender, cmd.InOrStdin())
+
+	flushing, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	_ = sender.Flush(flushing) // Close reports what is still not done
+	if err = errors.Join(err, sender.Close()); err != nil {
+		return err
+	}
+	after := sender.Stats()
+	if rejected := after.Rejected - before.Rejected; rejected > 0 {
+		return fmt.Errorf("%d of %d lines were rejected, as listed above; the rest are on the feed", rejected, sent)
+	}
+	cmd.PrintErrf("events sent: %d; client %d's last number: %d\n", sent, config.Client, after.Last)
+	return nil
+}
