@@ -2,10 +2,12 @@ package dataplane
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
 	"testing"
 )
 
@@ -180,4 +182,50 @@ func TestOpenExplainsBadConfigs(t *testing.T) {
 		_, err := Open(config)
 		wantError(t, err, advice)
 	}
+}
+
+// The flood fills every free frame, so one that was handed back too early would change.
+func TestDataStaysIntactWhileThePeerKeepsSending(t *testing.T) {
+	eachPath(t, func(t *testing.T, from, to *Port) {
+		addr, queue := resolve(t, from, to.LocalAddr()), to.Queues()[0]
+		flood := make([]Packet, 3000)
+		for i := range flood {
+			flood[i] = Packet{datagram(i+1, 1000), addr}
+		}
+		send(t, from.Queues()[0], Packet{datagram(0, 1000), addr})
+		held := make([]Packet, 1)
+		eventually(t, "the first packet", func() bool {
+			n, _ := queue.Receive(held)
+			return n == 1
+		})
+		send(t, from.Queues()[0], flood...)
+		eventually(t, "the queue to overflow", func() bool { return to.Drops()["socket_full"] > 0 })
+		if !bytes.Equal(held[0].Data, datagram(0, 1000)) {
+			t.Error("the data changed before the next Receive")
+		}
+		for _, p := range receive(t, 100, queue) {
+			if number := int(binary.BigEndian.Uint64(p.Data[8:])); number == 0 || !bytes.Equal(p.Data, datagram(number, 1000)) {
+				t.Fatalf("packet %d is stale or damaged", number)
+			}
+		}
+	})
+}
+
+func TestOneGoroutineSendsWhileAnotherReceives(t *testing.T) {
+	eachPath(t, func(t *testing.T, left, right *Port) {
+		const count = 200
+		var senders sync.WaitGroup
+		defer senders.Wait()
+		for from, to := range map[*Port]*Port{left: right, right: left} {
+			addr := resolve(t, from, to.LocalAddr())
+			senders.Go(func() {
+				for i := range count {
+					if n, err := from.Queues()[0].Send([]Packet{{datagram(i, 32), addr}}); n != 1 {
+						t.Errorf("packet %d was not taken: %v", i, err)
+					}
+				}
+			})
+		}
+		receive(t, 2*count, left.Queues()[0], right.Queues()[0])
+	})
 }

@@ -15,10 +15,14 @@ const (
 	waiterWoken
 )
 
+// chime is what Wake adds to the eventfd. It is not zero in either byte order.
+var chime = [8]byte{1}
+
 // Waiter lets one goroutine sleep until a descriptor has input or another goroutine has work for it.
 type Waiter struct {
 	state atomic.Uint32
 	polls []unix.PollFd // the first is the bell
+	heard [8]byte
 
 	closing sync.RWMutex // keeps a late Wake from writing to a reused descriptor
 	bell    int          // an eventfd, or -1 after Close
@@ -45,8 +49,7 @@ func (w *Waiter) Wait(timeout time.Duration) {
 		limit := unix.NsecToTimespec(int64(timeout))
 		ready, _ := unix.Ppoll(w.polls, &limit, nil) // a signal is just an early return
 		if ready > 0 && w.polls[0].Revents != 0 {
-			var rings [8]byte
-			_, _ = unix.Read(int(w.polls[0].Fd), rings[:])
+			_, _ = unix.Read(int(w.polls[0].Fd), w.heard[:])
 		}
 	}
 	w.state.Swap(waiterAwake) // a swap also acquires what the waker wrote
@@ -61,8 +64,7 @@ func (w *Waiter) Wake() {
 	w.closing.RLock()
 	defer w.closing.RUnlock()
 	if w.bell >= 0 {
-		ring := [8]byte{1} // not zero in either byte order
-		_, _ = unix.Write(w.bell, ring[:])
+		_, _ = unix.Write(w.bell, chime[:])
 	}
 }
 
