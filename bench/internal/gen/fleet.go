@@ -1,0 +1,196 @@
+package gen
+
+import (
+	"fmt"
+	"math"
+	"math/rand/v2"
+
+	"example.com/tommy/bench/internal/workload"
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/sender"
+	"example.com/tommy/internal/wire"
+)
+
+const (
+	never = math.MaxInt64
+	// eventsPerStep bounds how long acknowledgements and heartbeats wait for the loop.
+	eventsPerStep = 256
+)
+
+// gateway is one simulated client.
+type gateway struct {
+	*sender.Machine
+	profile workload.Profile
+	lastDue int64 // of its latest datagram, which none may overtake
+}
+
+// fleet runs all clients as one simulation that real time paces. When it falls behind it
+// catches up in order, so the sequencer sees the same arrival order at any speed.
+// It has no clock and never blocks.
+type fleet struct {
+	gateways []gateway // by id, less one
+	tickAt   []int64   // apart from gateways, for a quick scan
+	nextTick int64
+
+	queues   []dataplane.Queue
+	incoming [burst]dataplane.Packet
+	line     *line
+	delays   *rand.Rand
+
+	schedule *workload.Schedule
+	next     workload.Event // its Time is never when no event is pending
+	payload  []byte
+	pack     int
+	// present is the simulation's time: each event before it has been issued, and none after.
+	present int64
+	blocked bool // the next event waits for room
+
+	report Report
+}
+
+// newFleet makes the clients. prepare completes each one's config.
+func newFleet(config Config, epoch int64, queues []dataplane.Queue, to dataplane.Addr,
+	prepare func(*sender.Config, *workload.Profile)) *fleet {
+	f := &fleet{
+		gateways: make([]gateway, config.Clients), tickAt: make([]int64, config.Clients),
+		queues: queues, line: newLine(queues[0], to), delays: config.Random(workload.DatagramStream, 0),
+		next: workload.Event{Time: never}, payload: make([]byte, config.Payload), pack: config.Pack, present: epoch,
+	}
+	for i := range f.gateways {
+		g, id := &f.gateways[i], uint16(i+1)
+		g.profile = config.Profile(id, epoch)
+		machine := sender.Config{Client: id, PerDatagram: config.Pack, Random: rand.Uint64, Send: func(datagram []byte) {
+			g.lastDue = max(g.lastDue, f.present+g.profile.Delay(f.delays))
+			f.line.put(datagram, g.lastDue)
+		}}
+		prepare(&machine, &g.profile)
+		g.Machine = sender.New(machine)
+	}
+	return f
+}
+
+// follow starts to issue a schedule's events.
+func (f *fleet) follow(schedule *workload.Schedule) {
+	f.schedule = schedule
+	f.advance()
+}
+
+func (f *fleet) advance() {
+	var more bool
+	if f.next, more = f.schedule.Next(); !more {
+		f.halt()
+	}
+}
+
+// halt issues no further event.
+func (f *fleet) halt() { f.next.Time = never }
+
+func (f *fleet) issuing() bool { return f.next.Time != never }
+
+// step does what is due, and returns when it should next be called if no datagram comes in.
+func (f *fleet) step(now int64) (wake int64, err error) {
+	if err := f.receive(now); err != nil {
+		return 0, err
+	}
+	f.issue(now)
+	f.present = min(now, f.next.Time)
+	if err := f.tick(now); err != nil {
+		return 0, err
+	}
+	// Room comes only from datagrams getting through, so a blocked simulation cannot hold them.
+	until, nextEvent := f.present, f.next.Time
+	if f.blocked {
+		until, nextEvent = now, never
+	}
+	err = f.line.release(until)
+	if f.blocked && f.hasRoom() {
+		nextEvent = now
+	}
+	return min(nextEvent, f.nextTick, f.line.nextDue()), err
+}
+
+func (f *fleet) receive(now int64) error {
+	for _, queue := range f.queues {
+		count, err := queue.Receive(f.incoming[:])
+		if err != nil {
+			return err
+		}
+		for i := range count {
+			datagram := f.incoming[i].Data
+			header, _, ok := wire.Split(datagram)
+			index := int(header.Client) - 1
+			if !ok || index < 0 || index >= len(f.gateways) {
+				f.report.Ignored++
+				continue
+			}
+			f.gateways[index].Receive(datagram, now)
+			f.tickAt[index], f.nextTick = now, now
+		}
+	}
+	return nil
+}
+
+func (f *fleet) hasRoom() bool {
+	return f.gateways[f.next.Client-1].HasRoom(len(f.payload)) && !f.line.crowded()
+}
+
+func (f *fleet) issue(now int64) {
+	waited := f.blocked
+	f.blocked = false
+	for issued := 0; issued < eventsPerStep && f.next.Time <= now; issued++ {
+		g := &f.gateways[f.next.Client-1]
+		if f.blocked = !f.hasRoom(); f.blocked {
+			if (issued > 0 || !waited) && !f.line.crowded() {
+				f.report.Throttled++
+			}
+			return
+		}
+		f.present = f.next.Time
+		timestamp := g.profile.Clock(f.present)
+		workload.PutPayload(f.payload, f.next, g.Last()+1, timestamp)
+		g.Accept(timestamp, f.payload)
+		if g.Unsent() >= f.pack {
+			g.Transmit(now)
+		}
+		f.report.count(now - f.present)
+		f.advance()
+	}
+}
+
+func (f *fleet) tick(now int64) error {
+	if now < f.nextTick {
+		return nil
+	}
+	f.nextTick = never
+	for i, at := range f.tickAt {
+		if at <= now {
+			g := &f.gateways[i]
+			at = g.Tick(now, g.profile.Clock(f.present))
+			f.tickAt[i] = at
+			if err := g.Err(); err != nil && err != sender.ErrLoggedOut { //nolint:errorlint // never wrapped
+				return fmt.Errorf("client %d: %w", i+1, err)
+			}
+		}
+		f.nextTick = min(f.nextTick, at)
+	}
+	return nil
+}
+
+// tell gives an order to each client, which acts on it at the next step.
+func (f *fleet) tell(order func(*sender.Machine)) {
+	for i := range f.gateways {
+		order(f.gateways[i].Machine)
+	}
+	clear(f.tickAt)
+	f.nextTick = 0
+}
+
+// count returns how many clients meet a condition.
+func (f *fleet) count(condition func(*sender.Machine) bool) (count int) {
+	for i := range f.gateways {
+		if condition(f.gateways[i].Machine) {
+			count++
+		}
+	}
+	return count
+}

@@ -1,0 +1,171 @@
+// Package gen is the packet generator: many simulated clients on one socket and one thread,
+// speaking the real protocol to a real sequencer.
+//
+// The load is open. An event's true time is its scheduled time and its timestamp is its
+// client's clock at that time, however late the generator gets to it.
+package gen
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"path/filepath"
+
+	"example.com/tommy/bench/internal/workload"
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/keys"
+	"example.com/tommy/internal/sender"
+	"example.com/tommy/ptp"
+)
+
+// The data paths.
+const (
+	UDP = "udp"
+	XDP = "af_xdp"
+)
+
+// Config says what to send, and where.
+type Config struct {
+	workload.Config
+	Pack int // events a datagram; one that is not full leaves with the next heartbeat
+
+	Server    string // host:port
+	Datapath  string // UDP or XDP
+	Interface string // for XDP; empty means the one that leads to the server
+	Keys      string // a folder of <id>.key files; empty means the empty key
+	CPU       int    // to pin the loop to; negative means none
+	Spin      bool   // never sleep
+}
+
+// Default returns the default workload, for a sequencer with its default settings.
+func Default() Config {
+	return Config{Config: workload.Default(), Pack: 1, Server: "127.0.0.1:7400", Datapath: UDP, CPU: -1}
+}
+
+// Validate names the first setting that is out of range, by its flag.
+func (c Config) Validate() error {
+	switch {
+	case c.Pack < 1 || c.Pack > math.MaxUint8:
+		return fmt.Errorf("--pack is %d; use a value from 1 to %d", c.Pack, math.MaxUint8)
+	case c.Datapath != UDP && c.Datapath != XDP:
+		return fmt.Errorf("--datapath is %q; use %s or %s", c.Datapath, UDP, XDP)
+	}
+	return c.Config.Validate()
+}
+
+// Generator holds the sockets and clients of one run.
+type Generator struct {
+	config    Config
+	port      *dataplane.Port
+	responder *ptp.Responder
+	waiter    *dataplane.Waiter
+	fleet     *fleet
+	closers   []func() error
+}
+
+// Open opens every socket, in the network namespace of the calling thread.
+func Open(config Config) (*Generator, error) {
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	g := &Generator{config: config}
+	if err := g.open(); err != nil {
+		return nil, errors.Join(err, g.Close())
+	}
+	return g, nil
+}
+
+func (g *Generator) open() error {
+	secrets, err := readKeys(g.config.Keys, g.config.Clients)
+	if err != nil {
+		return err
+	}
+	local, server, err := route(g.config.Server)
+	if err != nil {
+		return fmt.Errorf("cannot reach --server %q: %w", g.config.Server, err)
+	}
+	if err := g.openSockets(netip.AddrPortFrom(local, 0)); err != nil {
+		return err
+	}
+	to, err := g.port.Resolve(server)
+	if err != nil {
+		return err
+	}
+	g.fleet = newFleet(g.config, clock.Now(), g.port.Queues(), to, func(machine *sender.Config, profile *workload.Profile) {
+		machine.Key = secrets[machine.Client]
+		g.answerProbes(machine, profile)
+	})
+	return nil
+}
+
+func (g *Generator) openSockets(local netip.AddrPort) (err error) {
+	port := dataplane.Config{Listen: local, Interface: g.config.Interface, XDP: g.config.Datapath == XDP}
+	for id := range uint16(g.config.Clients) {
+		port.Clients = append(port.Clients, id+1)
+	}
+	if g.port, err = dataplane.Open(port); err != nil {
+		return err
+	}
+	g.closers = append(g.closers, g.port.Close)
+
+	if g.responder, err = ptp.Respond(ptp.ResponderConfig{Listen: local}); err != nil {
+		return err
+	}
+	g.closers = append(g.closers, g.responder.Close)
+
+	var descriptors []int
+	for _, queue := range g.port.Queues() {
+		descriptors = append(descriptors, queue.FD())
+	}
+	if g.waiter, err = dataplane.NewWaiter(descriptors...); err != nil {
+		return err
+	}
+	g.closers = append(g.closers, g.waiter.Close)
+	return nil
+}
+
+// answerProbes has the responder speak for a client, with that client's clock and path.
+func (g *Generator) answerProbes(machine *sender.Config, profile *workload.Profile) {
+	id, key, delays := machine.Client, machine.Key, g.config.Random(workload.ProbeStream, machine.Client)
+	delay := func() int64 { return profile.Delay(delays) }
+	machine.ProbePort = g.responder.LocalAddr().Port()
+	machine.OnSession = func(session uint64, open bool) {
+		if open {
+			g.responder.Add(ptp.Identity{Client: id, Session: session, Key: key, Clock: profile.Clock, Delay: delay})
+		} else {
+			g.responder.Remove(id, session)
+		}
+	}
+}
+
+// Close frees the sockets. Run must have returned.
+func (g *Generator) Close() (err error) {
+	for _, closer := range g.closers {
+		err = errors.Join(err, closer())
+	}
+	g.closers = nil
+	return err
+}
+
+// readKeys returns the keys by client id.
+func readKeys(dir string, clients int) (secrets [][]byte, err error) {
+	secrets = make([][]byte, clients+1)
+	for id := 1; id <= clients && dir != ""; id++ {
+		if secrets[id], err = keys.Read(filepath.Join(dir, fmt.Sprintf("%d.key", id))); err != nil {
+			return nil, fmt.Errorf("--keys needs a key for each of clients 1 to %d: %w", clients, err)
+		}
+	}
+	return secrets, nil
+}
+
+// route asks the kernel which of our addresses leads to the server. It sends nothing there.
+func route(server string) (local netip.Addr, remote netip.AddrPort, err error) {
+	conn, err := net.Dial("udp", server)
+	if err != nil {
+		return local, remote, err
+	}
+	return conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr(), conn.RemoteAddr().(*net.UDPAddr).AddrPort(), conn.Close()
+}

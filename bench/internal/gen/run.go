@@ -1,0 +1,154 @@
+package gen
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/sender"
+)
+
+const (
+	// patience is how long the sequencer may make no progress before the run fails.
+	patience = 10 * time.Second
+	// overtime is how long past its duration a generator that is behind goes on issuing.
+	overtime = time.Second
+	// farewell bounds the logout, and the wait for acknowledgements after an interrupt.
+	farewell = time.Second
+	// longestSleep bounds how late an interrupt or a deadline is noticed.
+	longestSleep = 10 * time.Millisecond
+)
+
+var errTimeout = errors.New("timed out")
+
+// Run logs the clients in, sends the load, waits until it is acknowledged, and logs out.
+// The end of ctx ends the load early. The report is valid with an error too.
+func (g *Generator) Run(ctx context.Context) (Report, error) {
+	result := make(chan error)
+	go func() { result <- g.run(ctx) }() // pinning uses the goroutine's thread up
+	err := <-result
+	return g.report(), err
+}
+
+func (g *Generator) run(ctx context.Context) error {
+	if g.config.CPU >= 0 {
+		if err := dataplane.Pin(g.config.CPU); err != nil {
+			return err
+		}
+	}
+	defer g.logOut()
+	if err := g.logIn(ctx); err != nil {
+		return err
+	}
+	if err := g.send(ctx); err != nil {
+		return err
+	}
+	if err := g.settle(ctx); err != nil {
+		return err
+	}
+	return ctx.Err()
+}
+
+func (g *Generator) logIn(ctx context.Context) error {
+	err := g.awaitAll(ctx, patience, (*sender.Machine).Ready)
+	if !errors.Is(err, errTimeout) {
+		return err
+	}
+	absent := g.fleet.count(func(m *sender.Machine) bool { return m.Stats().Logins == 0 })
+	if absent > 0 {
+		return fmt.Errorf("%d of %d clients could not log in at %s within %v; check that tommy serve listens there, "+
+			"and that --keys holds its keys", absent, g.config.Clients, g.config.Server, patience)
+	}
+	return fmt.Errorf("the sequencer had not measured every clock after %v; check that its probes reach %s",
+		patience, g.responder.LocalAddr())
+}
+
+func (g *Generator) send(ctx context.Context) error {
+	f, start := g.fleet, clock.Now()
+	defer f.halt()
+	f.follow(g.config.Schedule(start))
+	end := start + int64(g.config.Duration+overtime)
+	for movedAt := start; f.issuing() && ctx.Err() == nil; {
+		now, sent := clock.Now(), f.report.Sent
+		if now > end {
+			break
+		}
+		if err := g.step(now); err != nil {
+			return err
+		}
+		if f.report.Sent > sent {
+			f.report.Elapsed = time.Duration(now - start)
+		}
+		if f.report.Sent > sent || !f.blocked {
+			movedAt = now
+		} else if now-movedAt > int64(patience) {
+			return fmt.Errorf("the sequencer took no event of client %d for %v; see its log", f.next.Client, patience)
+		}
+	}
+	return nil
+}
+
+func (g *Generator) settle(ctx context.Context) error {
+	done := func(m *sender.Machine) bool { return m.Done() == m.Last() }
+	g.fleet.tell((*sender.Machine).AwaitDone)
+	err := g.awaitAll(ctx, patience, done)
+	if ctx.Err() != nil {
+		err = g.awaitAll(context.WithoutCancel(ctx), farewell, done)
+	}
+	if errors.Is(err, errTimeout) {
+		return fmt.Errorf("the sequencer did not acknowledge the last events of %d clients; see its log",
+			g.config.Clients-g.fleet.count(done))
+	}
+	return err
+}
+
+// logOut is a courtesy: without it the sequencer waits a while for clients that have gone.
+func (g *Generator) logOut() {
+	g.fleet.tell((*sender.Machine).Logout)
+	_ = g.awaitAll(context.Background(), farewell, func(m *sender.Machine) bool { return m.Err() != nil })
+}
+
+// awaitAll runs the clients until all meet a condition.
+func (g *Generator) awaitAll(ctx context.Context, limit time.Duration, condition func(*sender.Machine) bool) error {
+	for deadline := clock.Now() + int64(limit); g.fleet.count(condition) < g.config.Clients; {
+		now := clock.Now()
+		if now > deadline {
+			return errTimeout
+		}
+		if err := errors.Join(ctx.Err(), g.step(now)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (g *Generator) step(now int64) error {
+	wake, err := g.fleet.step(now)
+	if err == nil && !g.config.Spin && wake > now {
+		g.waiter.Wait(min(time.Duration(wake-clock.Now()), longestSleep))
+	}
+	return err
+}
+
+func (g *Generator) report() Report {
+	f := g.fleet
+	report := f.report
+	report.Mode, report.Datagrams, report.Dropped = g.port.Mode(), f.line.sent, f.line.dropped
+	for _, gateway := range f.gateways {
+		stats := gateway.Stats()
+		settled := stats.Accepted - (gateway.Last() - gateway.Done())
+		// A first login may also report the rejections of an earlier run.
+		rejected := min(stats.Rejected, settled)
+		report.Acknowledged += settled - rejected
+		report.Rejected += rejected
+		report.Retransmitted += stats.Retransmitted
+		report.Ignored += stats.Ignored
+	}
+	if report.Elapsed > 0 {
+		report.Rate = float64(report.Sent) / report.Elapsed.Seconds()
+	}
+	return report
+}
