@@ -1,0 +1,84 @@
+package demo
+
+import (
+	"fmt"
+	"math"
+	"strings"
+	"time"
+
+	"example.com/tommy/bench/internal/audit"
+	"example.com/tommy/bench/internal/gen"
+)
+
+// Report is what a demo found.
+type Report struct {
+	Datapath string        `json:"datapath"` // as the sequencer announced it
+	Mode     string        `json:"mode"`
+	Note     string        `json:"note,omitempty"`
+	Clients  int           `json:"clients"`
+	Load     string        `json:"load"`
+	Gap      time.Duration `json:"gap_ns"`
+	Seed     uint64        `json:"seed"`
+	Events   uint64        `json:"events"` // asked for
+	Sent     uint64        `json:"sent"`
+	Lost     uint64        `json:"lost"`
+	audit.Findings
+	Rerequests uint64      `json:"rerequests"`
+	Generator  *gen.Report `json:"generator"` // nil while it runs
+}
+
+func (r *Report) describe(config Config, s *server) {
+	r.Datapath, r.Mode = s.Datapath, s.Mode
+	r.Clients, r.Load, r.Gap, r.Seed, r.Events = config.Clients, config.Load, config.Gap, config.Seed, config.Events
+}
+
+// verdict is an error unless the feed held exactly what was sent.
+func (r *Report) verdict() error {
+	if r.Delivered == r.Sent && r.Duplicates+r.Reordered+r.Corrupt == 0 {
+		return nil
+	}
+	return fmt.Errorf("the feed is wrong: of %d events sent, %d delivered, %d lost, %d duplicates, %d reordered, %d corrupt",
+		r.Sent, r.Delivered, r.Lost, r.Duplicates, r.Reordered, r.Corrupt)
+}
+
+// String is the report for people. While the demo runs, no line is over 80 columns.
+func (r Report) String() string {
+	var page strings.Builder
+	line := func(format string, values ...any) { fmt.Fprintf(&page, format+"\n", values...) }
+
+	line("Tommy on %s: %d clients, %s load, mean gap %v", r.Mode, r.Clients, r.Load, r.Gap)
+	if r.Note != "" {
+		line("%s", r.Note)
+	}
+	line("")
+	if r.Generator == nil {
+		line("  delivered  %s %d of %d", bar(float64(r.Delivered)/float64(r.Events)), r.Delivered, r.Events)
+		line("  faults     %d duplicates, %d reordered, %d corrupt", r.Duplicates, r.Reordered, r.Corrupt)
+	} else {
+		line("  delivered  %d of %d in %d batches, %d flagged late", r.Delivered, r.Sent, r.Batches, r.Late)
+		line("  faults     %d lost, %d duplicates, %d reordered, %d corrupt", r.Lost, r.Duplicates, r.Reordered, r.Corrupt)
+	}
+	line("  rate       %.0f events a second", r.Rate)
+	line("  latency    p50 %v, p99 %v, from true time to subscriber",
+		r.Latency.P50.Round(time.Microsecond), r.Latency.P99.Round(time.Microsecond))
+	line("")
+	line("Fairness: Rank Agreement Score over %d events (1 is the true order, 0 chance)", audit.Span)
+	line("")
+	score := func(name string, value float64, method string) {
+		line("  %-10s %s %6.3f  %s", name, bar(value), value, method)
+	}
+	score("tommy", r.RAS.Tommy, "the feed's batches")
+	score("fifo", r.RAS.FIFO, "arrival at the sequencer")
+	score("timestamp", r.RAS.Timestamp, "clocks stepped by NTP-style probes")
+	score("truetime", r.RAS.TrueTime, "corrected time ± 3σ, overlaps chained")
+	if r.Generator != nil {
+		line("\n%s", r.Generator.Pace())
+	}
+	return page.String()
+}
+
+func bar(share float64) string {
+	const width = 20
+	full := int(math.Round(min(max(share, 0), 1) * width))
+	return strings.Repeat("█", full) + strings.Repeat("·", width-full)
+}

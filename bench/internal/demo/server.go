@@ -1,0 +1,111 @@
+package demo
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"time"
+)
+
+const (
+	serverPatience = 10 * time.Second
+	logTail        = 2048
+)
+
+// server is `tommy serve`, running as a child process.
+type server struct {
+	// What it announced when it was ready.
+	Listen    string `json:"listen"`
+	Rerequest string `json:"rerequest"`
+	Datapath  string `json:"datapath"`
+	Mode      string `json:"mode"`
+	Session   string `json:"session"`
+
+	cmd    *exec.Cmd
+	log    tail
+	exited chan struct{}
+	err    error // how it ended; valid once exited is closed
+}
+
+func serveArguments(at site, datapath, keys string, feed netip.AddrPort) []string {
+	free := netip.AddrPortFrom(at.server, 0).String()
+	return []string{
+		"serve", "--datapath", datapath, "--interface", at.serverInterface, "--keys", keys, "--feed", feed.String(),
+		"--listen", free, "--probe-listen", free, "--rerequest-listen", free, "--http", "127.0.0.1:0",
+		"--rerequest-allow", netip.PrefixFrom(at.client, at.client.BitLen()).String(),
+	}
+}
+
+// startServer runs this program with some arguments, and waits until it says that it is ready.
+func startServer(ctx context.Context, at site, arguments []string) (*server, error) {
+	program, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	s := &server{cmd: exec.Command(program, arguments...), exited: make(chan struct{})}
+	// In its own process group it does not see the terminal's Ctrl-C: the demo ends it, last.
+	s.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	s.cmd.Stderr = &s.log
+	stdout, err := s.cmd.StdoutPipe()
+	if err != nil {
+		return nil, err
+	}
+	if err := at.start(s.cmd); err != nil {
+		return nil, fmt.Errorf("start the sequencer: %w", err)
+	}
+	firstLine := make(chan []byte, 1)
+	go s.attend(stdout, firstLine)
+
+	select {
+	case line := <-firstLine:
+		if err = json.Unmarshal(line, s); err == nil {
+			return s, nil
+		}
+		err = errors.New("the sequencer did not start")
+	case <-time.After(serverPatience):
+		err = fmt.Errorf("the sequencer was not ready within %v", serverPatience)
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	return nil, errors.Join(err, s.stop())
+}
+
+func (s *server) attend(stdout io.Reader, firstLine chan<- []byte) {
+	line, _ := bufio.NewReader(stdout).ReadBytes('\n') // a broken line fails to parse
+	firstLine <- line
+	_, _ = io.Copy(io.Discard, stdout)
+	s.err = s.cmd.Wait()
+	close(s.exited)
+}
+
+// stop has the server drain and end its feed. It returns an error unless it ended well.
+func (s *server) stop() error {
+	_ = s.cmd.Process.Signal(syscall.SIGTERM) // it may have ended already
+	select {
+	case <-s.exited:
+	case <-time.After(serverPatience):
+		_ = s.cmd.Process.Kill()
+		<-s.exited
+	}
+	if s.err != nil {
+		return fmt.Errorf("the sequencer ended with %w; its log ends:\n%s", s.err, strings.TrimSpace(string(s.log)))
+	}
+	return nil
+}
+
+// tail keeps the end of what is written to it.
+type tail []byte
+
+func (t *tail) Write(p []byte) (int, error) {
+	*t = append(*t, p...)
+	*t = (*t)[max(0, len(*t)-logTail):]
+	return len(p), nil
+}

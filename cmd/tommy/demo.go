@@ -1,0 +1,68 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"example.com/tommy/bench"
+)
+
+func init() { commands = append(commands, newDemoCommand) }
+
+func newDemoCommand() *cobra.Command {
+	config, asJSON := bench.DefaultDemo(), false
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Run a sequencer, clients and a subscriber, and score the order",
+		Long: "Run the real sequencer against simulated clients with wrong clocks and unequal delays, and\n" +
+			"compare its order with other ways to order the same events. As root it uses AF_XDP in network\n" +
+			"namespaces of its own; otherwise UDP on loopback. It fails if an event is lost, doubled,\n" +
+			"changed or out of its client's order.",
+		Example: "  tommy demo\n  sudo tommy demo --json --clients 100 --events 1000000 --gap 5us",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			screen := demoScreen{out: cmd.OutOrStdout()}
+			if !asJSON && screen.canRedraw() {
+				config.Watch = func(report bench.DemoReport) { screen.show(report.String()) }
+			}
+			report, err := bench.Demo(cmd.Context(), config)
+			screen.show("")
+			if report == nil {
+				return err
+			}
+			return errors.Join(err, printLoadReport(screen.out, report, asJSON))
+		},
+	}
+	addWorkloadFlags(cmd, &config.Config, &config.Pack)
+	cmd.Flags().StringVar(&config.Datapath, "datapath", config.Datapath, "af_xdp, udp, or auto: af_xdp for root, else udp")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	return cmd
+}
+
+// demoScreen redraws a page in place on a terminal.
+type demoScreen struct {
+	out   io.Writer
+	lines int
+}
+
+func (s *demoScreen) canRedraw() bool {
+	file, ok := s.out.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"
+}
+
+func (s *demoScreen) show(page string) {
+	if s.lines > 0 {
+		fmt.Fprintf(s.out, "\r\x1b[%dA\x1b[J", s.lines)
+	}
+	if page != "" {
+		// Wrapping is off meanwhile, so that a narrow terminal has as many lines to erase.
+		fmt.Fprintf(s.out, "\x1b[?7l%s\x1b[?7h", page)
+	}
+	s.lines = strings.Count(page, "\n")
+}
