@@ -153,6 +153,7 @@ func (w *worker) receiveInto(to *engine.Engine) (int, error) {
 		if in.Key = w.gate.Check(packet.Data); in.Key != nil {
 			in.Data, in.From = packet.Data, packet.Addr
 			to.Receive(in)
+			in.Arrival++ // one clock reading serves the burst, and the feed still shows its order
 		}
 	}
 	return n, err
@@ -203,6 +204,7 @@ func (w *worker) forward(packets []dataplane.Packet) {
 			next := w.ring.Reserve()
 			data := next.bytes[:copy(next.bytes[:], packet.Data)]
 			next.Datagram = engine.Datagram{Data: data, From: packet.Addr, Key: key, Arrival: arrival}
+			arrival++ // as in receiveInto
 		}
 	}
 	w.ring.Publish()
