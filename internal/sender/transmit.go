@@ -14,8 +14,12 @@ const (
 	maxFlight     = 1 << 15
 )
 
-// resendGuard is how long a retransmission is given to arrive before it is repeated.
-const resendGuard = int64(4 * time.Millisecond)
+// resendGuard is how long a retransmission is first given to arrive before it is repeated.
+// Each repeat doubles that, or copies would fill the queue that delays them.
+const (
+	resendGuard = int64(4 * time.Millisecond)
+	maxBackoff  = 4
+)
 
 // flow halves the events in flight on loss and regrows them, so that an overloaded sequencer
 // spends its time on new events and not on copies.
@@ -26,6 +30,7 @@ type flow struct {
 	doneAskedAt   uint64 // the last number sent with AckWhenDone
 	resentThrough uint64
 	resentAt      int64
+	backoff       uint8
 }
 
 // Transmit sends the accepted events that the flight window and the sequencer's limit allow.
@@ -152,12 +157,16 @@ func (m *Machine) reject(number uint64, payload []byte, reason wire.RejectReason
 func (m *Machine) resend(gaps []wire.Range, now int64) {
 	f := &m.flow
 	if len(gaps) == 0 {
+		f.backoff = 0
 		return
 	}
 	if gaps[0].From > f.recoverAt {
 		f.window, f.recoverAt = max(f.window/2, minFlight), m.sent
 	}
-	if now-f.resentAt >= resendGuard {
+	if now-f.resentAt >= resendGuard<<f.backoff {
+		if gaps[0].From <= f.resentThrough {
+			f.backoff = min(f.backoff+1, maxBackoff)
+		}
 		f.resentThrough, f.resentAt = 0, now
 	}
 	through := min(m.sent, m.received+f.window)
