@@ -1,0 +1,89 @@
+package config
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"example.com/tommy/internal/keys"
+)
+
+func load(t *testing.T, text string, overrides ...Override) (*Config, error) {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "tommy.toml")
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return Load(path, overrides...)
+}
+
+func TestFileAndFlags(t *testing.T) {
+	c, err := load(t, "\ufefflisten = \"192.0.2.1:9\"\r\nkeys = \"k\"\r\n[limits]\r\nbuffer = \"1 MiB\"\r\nrate = 5\r\n"+
+		"[ordering]\r\nmax_hold = \"1s\"\r\n[[client]]\r\nid = 7\r\n", Override{"listen", "listen", "192.0.2.2:7400"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if c.Clocks.Listen.String() != "192.0.2.2:7401" || c.Limits.Buffer != 1<<20 || c.Ordering.MaxHold != time.Second ||
+		c.Clients[0].Rate != 5 || !filepath.IsAbs(c.Keys) {
+		t.Fatalf("got %+v", c)
+	}
+}
+
+func TestErrorsNameLineKeyAndFix(t *testing.T) {
+	for text, want := range map[string]string{
+		"[ordering]\n\nmax_hodl = \"1s\"":               "tommy.toml:3: ordering.max_hodl: unknown key; did you mean max_hold under [ordering]?",
+		"max_hold = \"1s\"":                             "tommy.toml:1: max_hold: unknown key; did you mean max_hold under [ordering]?",
+		"[orderin]\nmax_hold = \"1s\"":                  "tommy.toml:2: orderin.max_hold: unknown key; did you mean max_hold under [ordering]?",
+		"[ordering]\nmax_hold = 100":                    `tommy.toml:2: ordering.max_hold: 100 is not valid; write a duration`,
+		"[ordering]\nmax_hold = 100ms":                  "tommy.toml:2: ",
+		"[ordering]\nmax_hold = \"15ms\"":               "tommy.toml:2: ordering.max_hold: 15ms would exclude",
+		"[limits]\nbuffer = \"1,5MiB\"":                 "tommy.toml:2: limits.buffer",
+		"datapath = \"xdp\"":                            `write "udp" or "af_xdp"`,
+		"listen = \"0.0.0.0:7400\"":                     "allow_keyless",
+		"[[client]]\nid = 1\n[[client]]\nid = 1":        "tommy.toml:4: client[2].id: client 1 is listed twice",
+		"[[client]]\nname = \"a\"":                      "tommy.toml:1: client[1]: it has no id",
+		"[[client]]\nid = 1025":                         "from 1 to 1024",
+		"[client]\nid = 1":                              "[[client]]",
+		"[feed]\ndestinations = [\"[ff15::1]:7410\"]":   "both be IPv4 or both IPv6",
+		"[feed]\ndestinations = [\"239.77.0.1\", \"\"]": "tommy.toml:2: feed.destinations",
+	} {
+		if _, err := load(t, text); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q:\n got %v\nwant %s", text, err, want)
+		}
+	}
+}
+
+func TestRoster(t *testing.T) {
+	c := Default()
+	if roster, err := c.Roster(); err != nil || len(roster) != 1024 {
+		t.Fatalf("without keys: %d clients, %v", len(roster), err)
+	}
+	c.Keys = t.TempDir()
+	secret, err := keys.Write(c.Keys, 9)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if roster, err := c.Roster(); err != nil || len(roster) != 1 || roster[0].ID != 9 || string(roster[0].Key) != string(secret) {
+		t.Fatalf("with one key: %d clients, %v", len(roster), err)
+	}
+	c.Clients = []Client{{ID: 3}}
+	if _, err := c.Roster(); err == nil || !strings.Contains(err.Error(), "3.key") {
+		t.Fatalf("with a listed client that has no key: %v", err)
+	}
+}
+
+func TestEveryKeyIsDocumented(t *testing.T) {
+	page, err := os.ReadFile("../../docs/configuration.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, settings := range []map[string]setter{Default().settings(), new(Client).settings()} {
+		for key := range settings {
+			if !strings.Contains(string(page), "| `"+key+"` |") {
+				t.Errorf("docs/configuration.md has no row for %s", key)
+			}
+		}
+	}
+}
