@@ -71,8 +71,12 @@ func (r Report) String() string {
 	score("fifo", r.RAS.FIFO, "arrival at the sequencer")
 	score("timestamp", r.RAS.Timestamp, "clocks stepped by NTP-style probes")
 	score("truetime", r.RAS.TrueTime, "corrected time ± 3σ, overlaps chained")
-	if r.Generator != nil {
-		line("\n%s", r.Generator.Pace())
+	if r.Generator == nil {
+		return page.String()
+	}
+	line("\n%s", r.Generator.Pace())
+	if r.Scored < r.Delivered {
+		line("The scores leave out %d events whose neighbours were missing or far away.", r.Delivered-r.Scored)
 	}
 	return page.String()
 }

@@ -200,7 +200,7 @@ func TestASlowSequencerOrSocketHoldsEventsBackAndLosesNone(t *testing.T) {
 	r := newRig(t, small())
 	r.credit, r.takes = 8, 3
 	report := r.play(every(20 * time.Microsecond)).fleet.report
-	if report.Sent != 5000 || report.Throttled == 0 || !strings.Contains(report.Pace(), "the sequencer held it back") {
+	if report.Sent != 5000 || report.Throttled == 0 || !strings.Contains(report.Pace(), "The sequencer held it back") {
 		t.Errorf("%+v: %s", report, report.Pace())
 	}
 }

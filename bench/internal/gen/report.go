@@ -35,16 +35,16 @@ func (r *Report) count(lag int64) {
 	}
 }
 
-// Pace says in a sentence whether the generator kept its schedule, and if not, why.
+// Pace says whether the generator kept its schedule, and if not, why.
 func (r Report) Pace() string {
 	if r.Behind == 0 {
 		return fmt.Sprintf("The generator kept within %v of its schedule.", behindAfter)
 	}
-	cause := "the sequencer never held it back"
+	cause := "The sequencer never held it back"
 	if r.Throttled > 0 {
-		cause = fmt.Sprintf("the sequencer held it back %d times", r.Throttled)
+		cause = fmt.Sprintf("The sequencer held it back %d times", r.Throttled)
 	}
-	return fmt.Sprintf("The generator fell over %v behind for %.2f%% of the events, at worst %v; %s.",
+	return fmt.Sprintf("The generator fell over %v behind for %.3g%% of the events, at worst %v.\n%s.",
 		behindAfter, 100*float64(r.Behind)/float64(r.Sent), r.MaxLag.Round(100*time.Microsecond), cause)
 }
 
