@@ -50,19 +50,6 @@ func (e *endpoint) open(addr netip.AddrPort) (err error) {
 	return err
 }
 
-// serve hands what arrives to handle, under the lock, until the socket closes.
-func (e *endpoint) serve(handle func([]stamp.Packet)) {
-	for {
-		packets, open := e.socket.Receive()
-		if !open {
-			return
-		}
-		e.mu.Lock()
-		handle(packets)
-		e.mu.Unlock()
-	}
-}
-
 func (e *endpoint) send(m pdelay.Message, key *mac.Key, to netip.AddrPort) (stamp.Stamp, bool) {
 	before, err := e.socket.Send(e.signer.Seal(key, m.Encode(&e.buffer)), to, m.Type != pdelay.FollowUp)
 	if err != nil {

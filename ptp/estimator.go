@@ -7,6 +7,7 @@ import (
 
 	"example.com/tommy/core"
 	"example.com/tommy/ptp/internal/envelope"
+	"example.com/tommy/ptp/internal/track"
 )
 
 const (
@@ -57,12 +58,12 @@ type EstimatorConfig struct {
 // Estimator turns one client's exchanges into its Estimate. It is deterministic, with no I/O
 // and no clock, and is not safe for concurrent use.
 type Estimator struct {
-	config EstimatorConfig
-	filter envelope.Filter
-	guard  guard
-	window window
-	began  int64    // T1 of the first exchange in the filter
-	newest Exchange // the last one that was in order
+	config  EstimatorConfig
+	tracker track.Tracker
+	guard   guard
+	window  window
+	began   int64    // T1 of the first exchange in the tracker
+	newest  Exchange // the last one that was in order
 }
 
 type outcome int
@@ -92,16 +93,16 @@ func (e *Estimator) add(x Exchange) outcome {
 		envelope.Backward: {At: x.T4, Delay: x.T4 - x.T3},
 	}
 	result := accepted
-	if e.filter.Count() >= minExchanges {
-		result = e.guard.judge(&e.filter.Band, points)
+	if e.tracker.Count() >= minExchanges {
+		result = e.guard.judge(e.tracker.Band(), points)
 	}
 	if result == rejected {
 		return rejected
 	}
-	if result == restarted || e.filter.Count() == 0 {
-		e.filter, e.guard, e.window, e.began = envelope.Filter{}, guard{}, window{}, x.T1
+	if result == restarted || e.tracker.Count() == 0 {
+		e.tracker, e.guard, e.window, e.began = track.Tracker{}, guard{}, window{}, x.T1
 	}
-	e.filter.Add(points)
+	e.tracker.Add(points)
 	return result
 }
 
@@ -126,7 +127,7 @@ func (x Exchange) possible() bool {
 // while one is suspected, and the configured Interval once the estimate has settled.
 func (e *Estimator) Pause() time.Duration {
 	pause := fastestPause
-	if e.filter.Count() >= minExchanges && !e.guard.alarmed() {
+	if e.tracker.Count() >= minExchanges && !e.guard.alarmed() {
 		// The drift is only good for a fraction of the time over which it was measured.
 		pause = max(pause, time.Duration(e.newest.T1-e.began)/8)
 	}
@@ -135,28 +136,29 @@ func (e *Estimator) Pause() time.Duration {
 
 func (e *Estimator) usable(now int64) bool {
 	stale := max(staleIntervals*e.config.Interval, minStale)
-	return e.filter.Count() >= minExchanges && now-e.filter.Band.Anchor <= int64(stale)
+	return e.tracker.Count() >= minExchanges && now-e.tracker.Band().Anchor <= int64(stale)
 }
 
 // Estimate returns the estimate for events stamped around now, a reference time.
 func (e *Estimator) Estimate(now int64) Estimate {
-	if e.filter.Count() == 0 {
+	if e.tracker.Count() == 0 {
 		return Estimate{}
 	}
-	band := &e.filter.Band
-	correction := band.Base + int64(math.Round(band.Offset)) + e.config.Asymmetry
+	fix := e.tracker.At(now)
+	correction := fix.Correction + e.config.Asymmetry
 	estimate := Estimate{
 		Usable: e.usable(now),
-		Delay:  int64(band.Floor),
+		Delay:  int64(fix.Floor),
 		Clock: core.Clock{
-			Anchor: band.Anchor - correction,
+			Anchor: now - correction,
 			Offset: correction,
-			// The band's drift is per unit of reference time, the Clock's of the client's.
-			Drift: int64(math.Round(band.Drift / (1 - band.Drift) * (1 << 40))),
+			// The fix's drift is per unit of reference time, the Clock's of the client's.
+			Drift: int64(math.Round(fix.Drift / (1 - fix.Drift) * (1 << 40))),
 		},
 	}
-	if e.filter.Count() >= minExchanges {
-		estimate.Clock.Window, estimate.Uncertainty = e.window.corrections(band, now)
+	if e.tracker.Count() >= minExchanges {
+		e.window.update(now, e.tracker.Shape(), fix.Deviation)
+		estimate.Clock.Window, estimate.Uncertainty = e.window.corrections, e.window.uncertainty()
 	}
 	return estimate
 }

@@ -15,6 +15,8 @@ const (
 	// stampsMemory is how many exchanges in a row must have worse stamps before the report
 	// says so: the estimate rests on the best ones.
 	stampsMemory = 16
+	// maxCollects bounds the batches read at once, so that a flood cannot hold the lock.
+	maxCollects = 32
 )
 
 // peer is the Prober's state for one client.
@@ -72,8 +74,19 @@ func (p *Prober) probe(c *peer) {
 	*f = flight{Exchange: Exchange{T1: before.Time}, number: p.number, sent: before.Source, others: stamp.Hardware}
 }
 
+// collect takes in the replies that have arrived.
+func (p *Prober) collect() {
+	for range maxCollects {
+		packets := p.socket.Poll()
+		p.socket.Sent(p.stamped) // in between, so that each reply finds its T1
+		if len(packets) == 0 {
+			return
+		}
+		p.handle(packets)
+	}
+}
+
 func (p *Prober) handle(packets []stamp.Packet) {
-	p.socket.Sent(p.stamped) // first, so that each reply finds its T1
 	for _, packet := range packets {
 		m, c, f := p.admit(packet.Data)
 		if f == nil {
@@ -139,7 +152,6 @@ func (p *Prober) finish(c *peer, f *flight) {
 	if pause := c.estimator.Pause(); c.due > f.T4+2*int64(pause) {
 		c.due = nextDue(f.T4, pause)
 		heap.Fix(&p.schedule, c.index)
-		signal(p.wake)
 	}
 }
 

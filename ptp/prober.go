@@ -39,9 +39,10 @@ type Prober struct {
 	done          chan struct{}
 	stop          func()
 
-	peers    map[uint16]*peer
-	schedule schedule
-	number   uint64 // of the last probe; shared, so that it still rises if a Peer is added again
+	peers     map[uint16]*peer
+	schedule  schedule
+	collectIn time.Duration // until the next look for replies
+	number    uint64        // of the last probe; shared, so that it still rises if a Peer is added again
 }
 
 // Listen opens the socket and starts a Prober with no peers.
@@ -61,8 +62,11 @@ func Listen(config ProberConfig) (*Prober, error) {
 	if err := p.open(config.Listen); err != nil {
 		return nil, err
 	}
+	if err := p.socket.Detach(); err != nil {
+		p.socket.Close()
+		return nil, fmt.Errorf("set up the probe socket: %w", err)
+	}
 	p.running.Go(p.probeUntilClosed)
-	p.running.Go(func() { p.serve(p.handle) })
 	return p, nil
 }
 

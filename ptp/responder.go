@@ -68,7 +68,7 @@ func Respond(config ResponderConfig) (*Responder, error) {
 	if err := r.open(config.Listen); err != nil {
 		return nil, err
 	}
-	r.running.Go(func() { r.serve(r.handle) })
+	r.running.Go(r.answerUntilClosed)
 	return r, nil
 }
 
@@ -105,7 +105,15 @@ func (r *Responder) Close() error {
 	return r.close()
 }
 
+func (r *Responder) answerUntilClosed() {
+	for packets, open := r.socket.Receive(); open; packets, open = r.socket.Receive() {
+		r.handle(packets)
+	}
+}
+
 func (r *Responder) handle(packets []stamp.Packet) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	r.socket.Sent(r.stamped)
 	for _, packet := range packets {
 		if request, l := r.admit(packet.Data); l != nil {

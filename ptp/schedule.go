@@ -32,22 +32,26 @@ func (p *Prober) probeUntilClosed() {
 	}
 }
 
-// probeDue sends what is due, and returns the time until the next probe, if there is one.
+// probeDue collects replies and sends what is due. It returns how long to sleep, unless
+// there is no peer to wake up for.
 func (p *Prober) probeDue() (time.Duration, bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.collect()
 	if len(p.schedule) == 0 {
 		return 0, false
 	}
 	now := clock.Now()
+	p.collectIn = min(4*p.collectIn, p.interval)
 	for sent := 0; sent < burst && p.schedule[0].due <= now; sent++ {
 		c := p.schedule[0]
 		p.probe(c)
+		p.collectIn = 2 * tick
 		p.noteUsable(c, now)
 		c.due = nextDue(now, p.pause(c))
 		heap.Fix(&p.schedule, 0)
 	}
-	return time.Duration(p.schedule[0].due - clock.Now()), true
+	return min(time.Duration(p.schedule[0].due-clock.Now()), p.collectIn), true
 }
 
 // pause backs off to the usual interval while a client does not answer.

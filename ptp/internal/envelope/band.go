@@ -8,8 +8,8 @@ const (
 	Backward = 1
 )
 
-// maxDrift bounds a fit that rests on too little time to know better.
-const maxDrift = 2e-3
+// MaxDrift bounds a fit that rests on too little time to know better.
+const MaxDrift = 2e-3
 
 // Point is one direction of one exchange. Delay is receive stamp minus transmit stamp: the
 // true delay, less the correction going forward, plus the correction coming back.
@@ -18,8 +18,8 @@ type Point struct {
 	Delay int64
 }
 
-// sign is how the correction enters each direction's Delay.
-var sign = [2]int64{Forward: -1, Backward: 1}
+// Sign is how the correction enters a direction's Delay.
+func Sign(direction int) int64 { return int64(2*direction - 1) }
 
 // Band is the strip between the two directions' points that no point enters. The correction
 // runs along its middle. Floats hold only differences from Anchor and Base.
@@ -37,7 +37,7 @@ func (b *Band) At(t int64) float64 { return b.Offset + b.Drift*float64(t-b.Ancho
 
 // Excess returns how long a point seems to have queued. It is negative inside the band.
 func (b *Band) Excess(direction int, p Point) float64 {
-	s := sign[direction]
+	s := Sign(direction)
 	return float64(p.Delay-s*b.Base) - float64(s)*b.At(p.At) - b.Floor
 }
 
@@ -76,7 +76,7 @@ func (s series) floor(slope float64) float64 {
 // is concave and piecewise linear, and returns them with the index of the widest.
 func widths(dst, forward, backward series) (series, int) {
 	f, b, widest := len(forward)-1, 0, 0
-	for drift := -maxDrift; ; {
+	for drift := -MaxDrift; ; {
 		fromForward, fromBackward := math.Inf(1), math.Inf(1)
 		if f > 0 {
 			fromForward = (forward[f-1].y - forward[f].y) / (forward[f].x - forward[f-1].x)
@@ -90,10 +90,10 @@ func widths(dst, forward, backward series) (series, int) {
 			if dst[len(dst)-1].y > dst[widest].y {
 				widest = len(dst) - 1
 			}
-			if drift == maxDrift {
+			if drift == MaxDrift {
 				return dst, widest
 			}
-			if drift = min(next, maxDrift); next >= maxDrift {
+			if drift = min(next, MaxDrift); next >= MaxDrift {
 				continue
 			}
 		}

@@ -27,7 +27,7 @@ func (h *horizon) add(points [2]Point, drift float64) {
 	h.filled++
 	for d, p := range points {
 		best := &h.fastest[d][h.count-1]
-		if float64(p.Delay-best.Delay) < float64(sign[d])*drift*float64(p.At-best.At) {
+		if float64(p.Delay-best.Delay) < float64(Sign(d))*drift*float64(p.At-best.At) {
 			*best = p
 			h.dirty = h.dirty || h.band.Excess(d, p) < h.band.Error
 		}
@@ -52,7 +52,7 @@ func (h *horizon) fit(anchor, base int64) {
 	for d := range points {
 		points[d] = memory[d][:h.count]
 		for i, p := range h.fastest[d][:h.count] {
-			points[d][i] = xy{float64(p.At - anchor), float64(p.Delay - sign[d]*base)}
+			points[d][i] = xy{float64(p.At - anchor), float64(p.Delay - Sign(d)*base)}
 		}
 		hulls[d] = points[d].lowerHull(memory[2+d][:0])
 	}
@@ -80,7 +80,7 @@ func roughness(points [2]series, drift float64) float64 {
 		parts := min(parts, len(s))
 		lowest, sum := math.Inf(1), 0.0
 		for i := range parts {
-			floor := s[i*len(s)/parts : (i+1)*len(s)/parts].floor(float64(sign[d]) * drift)
+			floor := s[i*len(s)/parts : (i+1)*len(s)/parts].floor(float64(Sign(d)) * drift)
 			lowest, sum = min(lowest, floor), sum+floor
 		}
 		r[d] = max(0, sum/float64(parts)-lowest)

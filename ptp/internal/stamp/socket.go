@@ -3,8 +3,10 @@ package stamp
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
+	"os"
 	"syscall"
 	"time"
 
@@ -16,18 +18,18 @@ import (
 // bufferBytes holds the replies and transmit stamps of a thousand clients at once.
 const bufferBytes = 4 << 20
 
-// Packet is a datagram and its stamp. Data is valid until the next call of the method that
-// returned it.
+// Packet is a datagram and its stamp. Data is valid until the next Receive or Poll.
 type Packet struct {
 	Data  []byte
 	From  netip.AddrPort
 	Stamp Stamp
 }
 
-// Socket is a stamping UDP socket. One goroutine calls Receive; calls of Send and Sent must
+// Socket is a stamping UDP socket. One goroutine calls Receive or Poll; calls of Send and Sent must
 // not overlap each other; Close may come from anywhere.
 type Socket struct {
-	conn    *net.UDPConn
+	file    io.Closer
+	local   netip.AddrPort
 	raw     syscall.RawConn
 	stamper stamper
 	request []byte
@@ -51,18 +53,18 @@ func Listen(addr netip.AddrPort) (*Socket, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the probe socket: %w", err)
 	}
-	s := &Socket{conn: conn, stamper: kernelStamper{}, ipv4: ip.Is4()}
+	s := &Socket{file: conn, local: conn.LocalAddr().(*net.UDPAddr).AddrPort(), stamper: kernelStamper{}, ipv4: ip.Is4()}
 	s.request = transmitRequest(s.stamper)
 	s.received, s.sent = newBatch(0), newBatch(unix.MSG_ERRQUEUE)
-	if err := s.configure(); err != nil {
+	if err := s.configure(conn); err != nil {
 		conn.Close()
 		return nil, fmt.Errorf("turn on SO_TIMESTAMPING for probes (needs Linux 5.1 or later): %w", err)
 	}
 	return s, nil
 }
 
-func (s *Socket) configure() (err error) {
-	if s.raw, err = s.conn.SyscallConn(); err != nil {
+func (s *Socket) configure(conn *net.UDPConn) (err error) {
+	if s.raw, err = conn.SyscallConn(); err != nil {
 		return err
 	}
 	var failed error
@@ -81,24 +83,53 @@ func growBuffer(fd, privileged, plain int) {
 	}
 }
 
+// Detach takes a new socket out of Go's poller, for an owner that calls Poll on a timer and
+// never Receive. Stamps do not depend on when they are read, and a socket in the poller
+// wakes a thread for every datagram and stamp, which costs more than the datagram.
+func (s *Socket) Detach() error {
+	var fd int
+	var failed error
+	err := s.raw.Control(func(old uintptr) { fd, failed = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 0) })
+	if err := errors.Join(err, failed); err != nil {
+		return err
+	}
+	// Go polls only non-blocking files. Every call here passes MSG_DONTWAIT.
+	err = errors.Join(s.file.Close(), unix.SetNonblock(fd, false))
+	file := os.NewFile(uintptr(fd), "probe socket")
+	s.file = file
+	s.raw, failed = file.SyscallConn()
+	return errors.Join(err, failed)
+}
+
 // LocalAddr is the address that the socket is bound to.
-func (s *Socket) LocalAddr() netip.AddrPort { return s.conn.LocalAddr().(*net.UDPAddr).AddrPort() }
+func (s *Socket) LocalAddr() netip.AddrPort { return s.local }
 
 // Close releases the socket and ends Receive.
-func (s *Socket) Close() error { return s.conn.Close() }
+func (s *Socket) Close() error { return s.file.Close() }
 
 // Receive sleeps until the socket has news, and returns the datagrams that arrived: none if
 // the news is a transmit stamp. It returns false once the socket is closed.
 func (s *Socket) Receive() ([]Packet, bool) {
-	b := s.received
-	b.count = 0
-	if err := s.raw.Read(b.await); errors.Is(err, net.ErrClosed) {
+	if err := s.raw.Read(s.received.await); errors.Is(err, net.ErrClosed) {
 		return nil, false
 	} else if err != nil {
 		// Go refuses to wait on a socket whose last event was only its error queue.
 		time.Sleep(time.Millisecond)
-		_ = s.raw.Control(b.read) // the next call reports a closed socket
+		return s.Poll(), true
 	}
+	return s.packets(), true
+}
+
+// Poll returns some of the datagrams that have arrived, without waiting.
+func (s *Socket) Poll() []Packet {
+	if s.raw.Control(s.received.read) != nil {
+		return nil
+	}
+	return s.packets()
+}
+
+func (s *Socket) packets() []Packet {
+	b := s.received
 	packets := b.packets[:b.count]
 	for i := range packets {
 		data, control := b.message(i)
@@ -108,7 +139,7 @@ func (s *Socket) Receive() ([]Packet, bool) {
 		}
 		packets[i] = Packet{data, addrPort(&b.names[i]), stamp}
 	}
-	return packets, true
+	return packets
 }
 
 // Sent passes each waiting transmit stamp to use, with the frame that it belongs to, whose

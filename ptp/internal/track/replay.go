@@ -1,0 +1,98 @@
+package track
+
+import (
+	"math"
+
+	"example.com/tommy/ptp/internal/envelope"
+)
+
+const (
+	// floorDoubt is the floor's deviation at the start of a pass, as a share of the offset's.
+	floorDoubt = 0.4
+	// The filters start from their own state if that much surer than the band, as in congestion.
+	muchSurer = 6
+	// shapeWeight is how far a full history moves the Shape. Errors last for seconds, so
+	// even that holds few independent ones.
+	shapeWeight = 0.3
+)
+
+// replay runs the filters back through the history, starting from the band, and forward
+// again. Each pass sharpens the density for the next, and frees them from early mistakes.
+func (t *Tracker) replay() {
+	band, n := t.Band(), min(t.Count(), history)
+	start := belief{
+		mean:      [states]float64{band.Offset, band.Drift * 1e9, band.Floor},
+		deviation: [states]float64{band.Error, 4 * band.Error / (band.Span / 1e9), floorDoubt * band.Error},
+	}
+	if t.agreed {
+		if own := t.bank.belief(band.Anchor); muchSurer*own.deviation[offset] < band.Error {
+			own.mean[offset] += float64(t.bank.base - band.Base)
+			start = own.doubted()
+		}
+		start.mean[floor] = t.relearn()
+	} else {
+		t.bank.density = new(tally).density()
+		n = t.onPresentPath(n)
+	}
+	t.bank.at, t.bank.base, t.replayed = band.Anchor, band.Base, t.Count()
+	t.bank.restart(start)
+	t.backward(n)
+
+	start = t.bank.belief(t.bank.at).doubted()
+	start.mean[floor] = t.relearn()
+	t.bank.restart(start)
+	for age := n - 1; age >= 0; age-- {
+		t.bank.add(t.past(age).points)
+	}
+	t.bank.density = t.bank.evidence.density()
+	t.check()
+}
+
+func (t *Tracker) past(age int) *record { return &t.ring[(t.Count()-1-age)%history] }
+
+// relearn renews the density, and returns the floor that it is measured from.
+func (t *Tracker) relearn() float64 {
+	density, rise := t.bank.evidence.fromFloor()
+	t.bank.density = density
+	return t.bank.belief(t.bank.at).mean[floor] + rise
+}
+
+// onPresentPath returns how many of the last n exchanges came after the last one that is
+// too fast for the band, as those from before a longer route are.
+func (t *Tracker) onPresentPath(n int) int {
+	band := t.Band()
+	for age := soonestReplay; age < n; age++ {
+		for direction, p := range t.past(age).points {
+			if band.Excess(direction, p) < -disagreement*band.ErrorAt(2*band.Anchor-p.At) {
+				return age
+			}
+		}
+	}
+	return n
+}
+
+// backward runs from the newest exchange to the oldest. On the way it knows each moment from
+// later points alone, so its distance from what was believed then is a sample of the error.
+func (t *Tracker) backward(n int) {
+	var observed Shape
+	stride := n / (Quantiles + 1)
+	for age := range n {
+		r := t.past(age)
+		if stride > 0 && age%stride == 0 && age > 0 && age/stride <= Quantiles {
+			b := t.bank.belief(r.points[envelope.Forward].At)
+			apart := float64(r.correction-t.bank.base) - b.mean[offset]
+			observed[age/stride-1] = math.Abs(apart) / math.Hypot(r.deviation, b.deviation[offset])
+		}
+		t.bank.add(r.points)
+	}
+	if stride > 1 {
+		t.shape.learn(observed, shapeWeight*float64(n)/history)
+	}
+}
+
+// doubted widens a belief before a pass, in which the points behind it will count again.
+func (b belief) doubted() belief {
+	doubt := 2 * b.deviation[offset]
+	b.deviation = [states]float64{doubt, 2 * b.deviation[drift], floorDoubt * doubt}
+	return b
+}
