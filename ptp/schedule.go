@@ -13,7 +13,7 @@ const (
 	tick  = time.Millisecond
 	burst = 64
 	// slotsPerPause gathers probes into shared wake-ups, which cost more than probes do.
-	slotsPerPause = 16
+	slotsPerPause = 4
 )
 
 func (p *Prober) probeUntilClosed() {
@@ -42,13 +42,13 @@ func (p *Prober) probeDue() (time.Duration, bool) {
 		return 0, false
 	}
 	now := clock.Now()
-	p.collectIn = min(4*p.collectIn, p.interval)
+	p.collectIn = min(max(4*p.collectIn, tick), p.interval)
 	for sent := 0; sent < burst && p.schedule[0].due <= now; sent++ {
 		c := p.schedule[0]
 		p.probe(c)
-		p.collectIn = 2 * tick
 		p.noteUsable(c, now)
 		c.due = nextDue(now, p.pause(c))
+		p.collectIn = min(p.collectIn, max(c.estimator.Pause()/slotsPerPause, tick))
 		heap.Fix(&p.schedule, 0)
 	}
 	return min(time.Duration(p.schedule[0].due-clock.Now()), p.collectIn), true

@@ -4,7 +4,11 @@ package envelope
 
 import "math"
 
+// blockSizes gives horizons of 16 to 1,024 exchanges.
 var blockSizes = [...]int{1, 2, 4, 8, 16, 32, 64}
+
+// After the first eagerFits exchanges, bands are fitted only at every fitEvery-th.
+const eagerFits, fitEvery = 64, 4
 
 // Filter fits a Band over each of several horizons and blends them. The zero value is empty.
 type Filter struct {
@@ -31,12 +35,13 @@ func (f *Filter) Add(points [2]Point) {
 	f.blend(points[Backward].At)
 }
 
+// blend weighs the horizons by their errors. What they differ by counts as error too.
 func (f *Filter) blend(anchor int64) {
 	b := Band{Anchor: anchor, Base: f.Band.Base + int64(f.Band.At(anchor))}
 	var total, squares float64
 	for i := range f.horizons {
 		h := &f.horizons[i]
-		if h.dirty {
+		if h.dirty && (f.count <= eagerFits || f.count%fitEvery == 1 || h.band.Span == 0) {
 			h.fit(anchor, b.Base)
 		}
 		weight := 1 / (h.band.Error * h.band.Error)

@@ -44,7 +44,8 @@ func (b *bank) restart(from belief) {
 	b.evidence = tally{}
 }
 
-func (b *bank) add(points [2]envelope.Point) {
+// add takes in an exchange, and returns how many of its points were near the floor.
+func (b *bank) add(points [2]envelope.Point) (near int) {
 	at := points[envelope.Forward].At
 	for direction, p := range points {
 		sign := envelope.Sign(direction)
@@ -61,10 +62,12 @@ func (b *bank) add(points [2]envelope.Point) {
 			b.filters[i].update(o, &b.density, &b.evidence, b.weights[i])
 		}
 		b.at = at
+		near++
 	}
-	if b.at == at {
+	if near > 0 {
 		b.weigh()
 	}
+	return near
 }
 
 func (b *bank) weigh() {
@@ -78,7 +81,7 @@ func (b *bank) weigh() {
 	}
 	total := 0.0
 	for i := range b.filters {
-		b.weights[i] = math.Exp(scoreDiscount * (b.filters[i].score - b.filters[b.best].score))
+		b.weights[i] = decay(min(scoreDiscount*(b.filters[b.best].score-b.filters[i].score), reach))
 		total += b.weights[i]
 	}
 	for i := range b.weights {

@@ -72,7 +72,7 @@ func (f *kalman) update(o observation, d *density, evidence *tally, share float6
 		}
 		precision := 1 / spread
 		slope := distance * precision
-		l := d.weight[k] * math.Exp(-slope*distance/2) * math.Sqrt(precision/(2*math.Pi))
+		l := d.weight[k] * decay(slope*distance/2) * math.Sqrt(precision/(2*math.Pi))
 		likelihoods[k] = l
 		total, pull, curvature = total+l, pull+l*slope, curvature+l*(precision-slope*slope)
 	}
@@ -94,6 +94,16 @@ func (f *kalman) correct(gain [states]float64, pull, curvature float64) {
 			f.p[i][j] -= gain[i] * gain[j] * curvature
 		}
 	}
+}
+
+// decay is close to exp(-x) for x up to reach, at a fraction of the cost.
+func decay(x float64) float64 {
+	x /= 32
+	y := 1 - x*(1-x*(1.0/2-x*(1.0/6-x/24)))
+	for range 5 {
+		y *= y
+	}
+	return y
 }
 
 // loosen admits an error that the covariance had ruled out.

@@ -11,6 +11,8 @@ const (
 	floorDoubt = 0.4
 	// The filters start from their own state if that much surer than the band, as in congestion.
 	muchSurer = 6
+	// enoughNear bounds the cost of a replay on a quiet path, where every point counts.
+	enoughNear = 256
 	// shapeWeight is how far a full history moves the Shape. Errors last for seconds, so
 	// even that holds few independent ones.
 	shapeWeight = 0.3
@@ -36,7 +38,7 @@ func (t *Tracker) replay() {
 	}
 	t.bank.at, t.bank.base, t.replayed = band.Anchor, band.Base, t.Count()
 	t.bank.restart(start)
-	t.backward(n)
+	n = t.backward(n)
 
 	start = t.bank.belief(t.bank.at).doubted()
 	start.mean[floor] = t.relearn()
@@ -73,21 +75,28 @@ func (t *Tracker) onPresentPath(n int) int {
 
 // backward runs from the newest exchange to the oldest. On the way it knows each moment from
 // later points alone, so its distance from what was believed then is a sample of the error.
-func (t *Tracker) backward(n int) {
+// It stops once it has enough points near the floor, and returns how far it went.
+func (t *Tracker) backward(n int) int {
 	var observed Shape
-	stride := n / (Quantiles + 1)
+	stride, samples, near := max(2, n/(Quantiles+1)), 0, 0
 	for age := range n {
+		if near >= enoughNear {
+			n = age
+			break
+		}
 		r := t.past(age)
-		if stride > 0 && age%stride == 0 && age > 0 && age/stride <= Quantiles {
+		if age%stride == 0 && age > 0 && samples < Quantiles {
 			b := t.bank.belief(r.points[envelope.Forward].At)
 			apart := float64(r.correction-t.bank.base) - b.mean[offset]
-			observed[age/stride-1] = math.Abs(apart) / math.Hypot(r.deviation, b.deviation[offset])
+			observed[samples] = math.Abs(apart) / math.Hypot(r.deviation, b.deviation[offset])
+			samples++
 		}
-		t.bank.add(r.points)
+		near += t.bank.add(r.points)
 	}
-	if stride > 1 {
-		t.shape.learn(observed, shapeWeight*float64(n)/history)
+	if samples >= Quantiles/4 {
+		t.shape.learn(observed[:samples], shapeWeight*float64(n)/history)
 	}
+	return n
 }
 
 // doubted widens a belief before a pass, in which the points behind it will count again.

@@ -22,11 +22,11 @@ var firstShape = func() (s Shape) {
 }()
 
 // learn moves the shape towards a set of observed errors.
-func (s *Shape) learn(observed Shape, weight float64) {
+func (s *Shape) learn(observed []float64, weight float64) {
 	const largest = 1.5 // one bad stretch must not widen the window for minutes
-	slices.Sort(observed[:])
-	for i, size := range observed {
-		if size >= 0 { // not NaN
+	slices.Sort(observed)
+	for i := range s {
+		if size := observed[(2*i+1)*len(observed)/(2*Quantiles)]; size >= 0 { // not NaN
 			s[i] += weight * (min(size, largest*s[i]) - s[i])
 		}
 	}
