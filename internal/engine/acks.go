@@ -9,9 +9,13 @@ import (
 
 // told is what the last Ack said, so that the sweep sends only news.
 type told struct {
-	serial, received, done, limit uint64
-	paused                        bool
+	serial, done, limit uint64
+	paused              bool
+	at                  int64
 }
+
+// routineAckCost spaces the Acks that nobody asked for, to 20,000 a second over all clients.
+const routineAckCost = int64(50 * time.Microsecond)
 
 // sweepStep is the least time between two slices of the sweep.
 const sweepStep = int64(200 * time.Microsecond)
@@ -52,9 +56,9 @@ func (e *Engine) visit(c *client, now int64) {
 	if c.phase != open {
 		return
 	}
-	current := told{c.told.serial, c.received, e.ledger.Done[c.id], e.limitOf(c), e.paused}
+	routine := e.ledger.Done[c.id] != c.told.done && now-c.told.at >= int64(len(e.active))*routineAckCost
 	missing := c.announced > c.received && now-c.heardAt < e.config.MaxHold
-	if current != c.told || c.ackNow || c.ackSoon || missing {
+	if routine || missing || c.ackNow || c.ackSoon || e.limitOf(c) != c.told.limit || e.paused != c.told.paused {
 		e.sendAck(c, 0)
 	}
 }
@@ -111,7 +115,7 @@ func (e *Engine) limitOf(c *client) uint64 {
 }
 
 func (e *Engine) sendAck(c *client, notice wire.Notice) {
-	c.told = told{c.told.serial + 1, c.received, e.ledger.Done[c.id], e.limitOf(c), e.paused}
+	c.told = told{c.told.serial + 1, e.ledger.Done[c.id], e.limitOf(c), e.paused, e.sweep.last}
 	c.ackNow, c.ackSoon = false, false
 	if e.paused {
 		notice |= wire.Paused

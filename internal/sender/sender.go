@@ -72,6 +72,7 @@ type Machine struct {
 	paused            bool
 	heartbeatInterval int64
 	nextHeartbeat     int64
+	heardAt           int64
 	awaitingDone      bool
 
 	ack      wire.Ack

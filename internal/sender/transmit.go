@@ -21,6 +21,9 @@ const (
 	maxBackoff  = 4
 )
 
+// ackOverdue is longer than the sequencer takes to acknowledge unasked, with any number of clients.
+const ackOverdue = int64(100 * time.Millisecond)
+
 // flow halves the events in flight on loss and regrows them, so that an overloaded sequencer
 // spends its time on new events and not on copies.
 type flow struct {
@@ -88,7 +91,8 @@ func (m *Machine) sendHeartbeat(now, stamp int64) {
 	if m.awaitingDone {
 		beat.Request = wire.AckWhenDone
 	}
-	if m.done < m.last && !m.awaitingDone || m.sent < m.last || m.last >= m.limit || m.state != wire.Live {
+	overdue := m.done < m.last && (now-m.heardAt > ackOverdue || m.store.charged > m.buffer/2)
+	if overdue || m.sent < m.last || m.last >= m.limit || m.state != wire.Live {
 		// The Ack that would end this wait may have been lost.
 		beat.Request |= wire.AckNow
 	}
@@ -101,7 +105,7 @@ func (m *Machine) onAck(session uint64, body []byte, now int64) bool {
 	if l.phase < loggingIn || session != l.session || !wire.ParseAck(body, ack) || ack.Serial <= l.serial {
 		return false
 	}
-	l.serial = ack.Serial
+	l.serial, m.heardAt = ack.Serial, now
 	if l.phase == loggingIn && !m.completeLogin(ack) || ack.Received > m.sent {
 		return false
 	}
