@@ -24,12 +24,13 @@ const (
 	countRejected
 	countRestarts
 	countOverflow
+	countNoTime
 	counterCount
 )
 
 var counterNames = [counterCount]string{
 	"sent", "send_errors", "exchanges", "lost", "malformed", "unknown_session",
-	"bad_tag", "late", "doubled", "rejected", "restarts", "overflow",
+	"bad_tag", "late", "doubled", "rejected", "restarts", "overflow", "no_time",
 }
 
 // endpoint is what a Prober and a Responder have in common: a socket, and one lock over
@@ -44,14 +45,18 @@ type endpoint struct {
 	counts [counterCount]uint64
 }
 
-func (e *endpoint) open(addr netip.AddrPort) (err error) {
+func (e *endpoint) open(config stamp.Config) (err error) {
 	e.signer = mac.NewSigner()
-	e.socket, err = stamp.Listen(addr)
+	e.socket, err = stamp.Listen(config)
 	return err
 }
 
 func (e *endpoint) send(m pdelay.Message, key *mac.Key, to netip.AddrPort) (stamp.Stamp, bool) {
-	before, err := e.socket.Send(e.signer.Seal(key, m.Encode(&e.buffer)), to, m.Type != pdelay.FollowUp)
+	return e.transmit(e.socket, e.signer.Seal(key, m.Encode(&e.buffer)), to, m.Type != pdelay.FollowUp)
+}
+
+func (e *endpoint) transmit(socket *stamp.Socket, data []byte, to netip.AddrPort, stamped bool) (stamp.Stamp, bool) {
+	before, err := socket.Send(data, to, stamped)
 	if err != nil {
 		e.counts[countSendErrors]++
 		return before, false
@@ -74,10 +79,4 @@ func (e *endpoint) counters() map[string]uint64 {
 		counts[name] = e.counts[i]
 	}
 	return counts
-}
-
-func (e *endpoint) close() error {
-	err := e.socket.Close()
-	e.running.Wait()
-	return err
 }

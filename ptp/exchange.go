@@ -1,8 +1,9 @@
 package ptp
 
 import (
-	"container/heap"
 	"net/netip"
+
+	"github.com/facebook/time/ptp/protocol"
 
 	"example.com/tommy/internal/mac"
 	"example.com/tommy/ptp/internal/pdelay"
@@ -26,7 +27,11 @@ type peer struct {
 	addr      netip.AddrPort
 	key       *mac.Key
 	estimator *Estimator
+	asymmetry int64
 	usable    bool
+
+	daemon, biased bool
+	bias           int64
 
 	due        int64
 	index      int // in the schedule
@@ -45,9 +50,18 @@ type flight struct {
 	number                uint64
 	sent, others          stamp.Source // of T1, and the worst of the rest
 	responded, followedUp bool
+
+	// Only for a daemon.
+	sequence  uint16
+	answerer  pdelay.Port
+	residence int64 // of the request, in transparent clocks
 }
 
 func (f *flight) complete() bool { return f.responded && f.followedUp }
+
+func (f *flight) has(reply protocol.MessageType) bool {
+	return reply == pdelay.Response && f.responded || reply == pdelay.FollowUp && f.followedUp
+}
 
 func (c *peer) flight(number uint64) *flight {
 	for i := range c.flights {
@@ -61,8 +75,7 @@ func (c *peer) flight(number uint64) *flight {
 func (p *Prober) probe(c *peer) {
 	p.number++
 	c.unanswered++
-	request := pdelay.Message{Type: pdelay.Request, Client: c.client, Session: c.session, Number: p.number}
-	before, ok := p.send(request, c.key, c.addr)
+	before, sequence, ok := p.ask(c)
 	if !ok {
 		return
 	}
@@ -71,56 +84,77 @@ func (p *Prober) probe(c *peer) {
 	if f.number != 0 && !f.complete() {
 		p.counts[countLost]++
 	}
-	*f = flight{Exchange: Exchange{T1: before.Time}, number: p.number, sent: before.Source, others: stamp.Hardware}
+	p.daemons.release(c, f)
+	*f = flight{Exchange: Exchange{T1: before.Time}, number: p.number, sequence: sequence, sent: before.Source, others: stamp.Hardware}
+}
+
+func (p *Prober) ask(c *peer) (before stamp.Stamp, sequence uint16, ok bool) {
+	if c.daemon {
+		return p.askDaemon(c)
+	}
+	request := pdelay.Message{Type: pdelay.Request, Client: c.client, Session: c.session, Number: p.number}
+	before, ok = p.send(request, c.key, c.addr)
+	return before, 0, ok
 }
 
 // collect takes in the replies that have arrived.
 func (p *Prober) collect() {
-	for range maxCollects {
-		packets := p.socket.Poll()
-		p.socket.Sent(p.stamped) // in between, so that each reply finds its T1
-		if len(packets) == 0 {
-			return
+	for _, socket := range p.sockets {
+		for range maxCollects {
+			packets := socket.Poll()
+			socket.Sent(p.stamped) // in between, so that each reply finds its T1
+			if len(packets) == 0 {
+				break
+			}
+			for _, packet := range packets {
+				p.handle(packet)
+			}
 		}
-		p.handle(packets)
 	}
 }
 
-func (p *Prober) handle(packets []stamp.Packet) {
-	for _, packet := range packets {
-		m, c, f := p.admit(packet.Data)
-		if f == nil {
-			continue
-		}
-		f.others = min(f.others, stamp.Source(m.Stamps))
-		if m.Type == pdelay.Response {
-			f.T2, f.T4, f.responded = m.Time, packet.Stamp.Time, true
-			f.others = min(f.others, packet.Stamp.Source)
-		} else {
-			f.T3, f.followedUp = m.Time, true
-		}
-		if f.complete() {
-			p.finish(c, f)
-		}
+func (p *Prober) handle(packet stamp.Packet) {
+	m, err := pdelay.Parse(packet.Data)
+	if err != nil && p.daemons.event != nil {
+		p.handleDaemon(packet)
+		return
+	}
+	if err != nil || m.Type == pdelay.Request || stamp.Source(m.Stamps) > stamp.Hardware {
+		p.counts[countMalformed]++
+		return
+	}
+	c, f := p.admit(m, packet.Data)
+	if f == nil {
+		return
+	}
+	f.others = min(f.others, stamp.Source(m.Stamps))
+	if m.Type == pdelay.Response {
+		f.T2, f.T4, f.responded = m.Time, packet.Stamp.Time, true
+		f.others = min(f.others, packet.Stamp.Source)
+	} else {
+		f.T3, f.followedUp = m.Time, true
+	}
+	if f.complete() {
+		p.finish(c, f)
 	}
 }
 
 func (p *Prober) stamped(frame []byte, sent stamp.Stamp) {
-	m, ok := parseSent(frame)
-	if c := p.peers[m.Client]; ok && c != nil {
-		if f := c.flight(m.Number); f != nil {
-			f.T1, f.sent = sent.Time, sent.Source
-		}
+	var f *flight
+	if m, ok := parseSent(frame); !ok {
+		f = p.daemons.sentFlight(frame)
+	} else if c := p.peers[m.Client]; c != nil {
+		f = c.flight(m.Number)
+	}
+	if f != nil && sent.Source > f.sent {
+		f.T1, f.sent = sent.Time, sent.Source
 	}
 }
 
 // admit returns the flight that an authentic reply adds to, or counts why there is none.
-func (p *Prober) admit(data []byte) (pdelay.Message, *peer, *flight) {
-	m, err := pdelay.Parse(data)
+func (p *Prober) admit(m pdelay.Message, data []byte) (*peer, *flight) {
 	switch c := p.peers[m.Client]; {
-	case err != nil || m.Type == pdelay.Request || stamp.Source(m.Stamps) > stamp.Hardware:
-		p.counts[countMalformed]++
-	case c == nil || c.session != m.Session:
+	case c == nil || c.daemon || c.session != m.Session:
 		p.counts[countUnknown]++
 	case !p.signer.Verify(c.key, data):
 		p.counts[countBadTag]++
@@ -128,20 +162,20 @@ func (p *Prober) admit(data []byte) (pdelay.Message, *peer, *flight) {
 		switch f := c.flight(m.Number); {
 		case f == nil:
 			p.counts[countLate]++
-		case m.Type == pdelay.Response && f.responded || m.Type == pdelay.FollowUp && f.followedUp:
+		case f.has(m.Type):
 			p.counts[countDoubled]++
 		default:
-			return m, c, f
+			return c, f
 		}
 	}
-	return m, nil, nil
+	return nil, nil
 }
 
 func (p *Prober) finish(c *peer, f *flight) {
 	p.counts[countExchanges]++
 	c.unanswered = 0
 	c.noteStamps(min(f.sent, f.others))
-	switch c.estimator.add(f.Exchange) {
+	switch c.estimator.add(Exchange{T1: f.T1 + f.residence, T2: f.T2 - c.bias, T3: f.T3 - c.bias, T4: f.T4}) {
 	case rejected:
 		p.counts[countRejected]++
 	case restarted:
@@ -151,7 +185,7 @@ func (p *Prober) finish(c *peer, f *flight) {
 	// A first answer after silence, or a suspected step, brings the next probe forward.
 	if pause := c.estimator.Pause(); c.due > f.T4+2*int64(pause) {
 		c.due = nextDue(f.T4, pause)
-		heap.Fix(&p.schedule, c.index)
+		p.reschedule(c)
 	}
 }
 

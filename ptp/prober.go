@@ -3,6 +3,7 @@ package ptp
 import (
 	"cmp"
 	"container/heap"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -11,6 +12,7 @@ import (
 
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/mac"
+	"example.com/tommy/ptp/internal/stamp"
 )
 
 // ProberConfig sets up a Prober.
@@ -19,6 +21,15 @@ type ProberConfig struct {
 	Listen netip.AddrPort
 	// Interval is the mean time between two probes of a settled client. Zero means 100 ms.
 	Interval time.Duration
+	// Timestamping is "auto" or "" for the NIC's stamps where they can be had and the kernel's
+	// otherwise, "software" for the kernel's, or "hardware" to fail without the NIC's.
+	Timestamping string
+	// Interface is the NIC that carries the probes. Empty means the one with Listen's address.
+	Interface string
+	// Daemons also opens UDP ports 319 and 320, without which no Daemon peer can be probed.
+	Daemons bool
+	// Domain is the daemons' PTP domainNumber.
+	Domain uint8
 }
 
 // Peer is a logged-in client to probe.
@@ -28,6 +39,12 @@ type Peer struct {
 	Addr      netip.AddrPort // its Responder
 	Key       []byte         // empty if the client has none
 	Asymmetry int64          // as in EstimatorConfig
+	// Daemon says that a PTP daemon such as ptp4l answers, on port 319 of Addr's host. Its
+	// replies are not authenticated. See also SetBias.
+	Daemon bool
+	// Keep says that the client's clock is the one of the Peer that this replaces. Its estimate
+	// and bias then carry over, provided that host, Daemon and Asymmetry are the same.
+	Keep bool
 }
 
 // Prober keeps an Estimate of each Peer's clock against this process's. It is safe for
@@ -39,6 +56,8 @@ type Prober struct {
 	done          chan struct{}
 	stop          func()
 
+	sockets   []*stamp.Socket // the endpoint's, and those for daemons
+	daemons   daemons
 	peers     map[uint16]*peer
 	schedule  schedule
 	collectIn time.Duration // until the next look for replies
@@ -46,7 +65,9 @@ type Prober struct {
 }
 
 // Listen opens the socket and starts a Prober with no peers.
-func Listen(config ProberConfig) (*Prober, error) {
+func Listen(config ProberConfig) (*Prober, error) { return listenOn(stamp.Linux{}, config) }
+
+func listenOn(kernel stamp.Kernel, config ProberConfig) (*Prober, error) {
 	interval := cmp.Or(config.Interval, defaultInterval)
 	if interval < tick || interval > time.Minute {
 		return nil, fmt.Errorf("probe interval %v is out of range: choose one from %v to 1m", interval, tick)
@@ -59,26 +80,52 @@ func Listen(config ProberConfig) (*Prober, error) {
 		peers:    make(map[uint16]*peer),
 	}
 	p.stop = sync.OnceFunc(func() { close(p.done) })
-	if err := p.open(config.Listen); err != nil {
+	if err := p.openSockets(kernel, config); err != nil {
+		p.Close()
 		return nil, err
-	}
-	if err := p.socket.Detach(); err != nil {
-		p.socket.Close()
-		return nil, fmt.Errorf("set up the probe socket: %w", err)
 	}
 	p.running.Go(p.probeUntilClosed)
 	return p, nil
 }
 
-// Add starts probing a client, fast at first. It forgets whatever was known of that client.
+func (p *Prober) openSockets(kernel stamp.Kernel, config ProberConfig) error {
+	stamps := stamp.Config{Listen: config.Listen, Timestamping: config.Timestamping, Interface: config.Interface, Kernel: kernel}
+	if err := p.open(stamps); err != nil {
+		return err
+	}
+	p.sockets = append(p.sockets, p.socket)
+	if config.Daemons {
+		if err := p.openDaemons(stamps, config.Domain); err != nil {
+			return err
+		}
+	}
+	for _, socket := range p.sockets {
+		if err := socket.Detach(); err != nil {
+			return fmt.Errorf("set up the probe socket: %w", err)
+		}
+	}
+	return nil
+}
+
+func (p *Prober) newEstimator(asymmetry int64) *Estimator {
+	return NewEstimator(EstimatorConfig{Interval: p.interval, Asymmetry: asymmetry})
+}
+
+// Add starts probing a client, fast at first. Unless Keep is set, it forgets whatever was
+// known of that client.
 func (p *Prober) Add(config Peer) {
 	added := &peer{
 		client: config.Client, session: config.Session, addr: config.Addr, key: mac.NewKey(config.Key),
-		estimator: NewEstimator(EstimatorConfig{Interval: p.interval, Asymmetry: config.Asymmetry}),
-		due:       clock.Now(),
+		daemon: config.Daemon, asymmetry: config.Asymmetry, estimator: p.newEstimator(config.Asymmetry),
+		due: clock.Now(),
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if old := p.peers[config.Client]; config.Keep && old != nil &&
+		sameHost(old.addr, added.addr) && old.daemon == added.daemon && old.asymmetry == added.asymmetry {
+		added.estimator, added.usable, added.stamps = old.estimator, old.usable, old.stamps
+		added.bias, added.biased = old.bias, old.biased
+	}
 	p.remove(config.Client)
 	p.peers[config.Client] = added
 	heap.Push(&p.schedule, added)
@@ -99,6 +146,9 @@ func (p *Prober) remove(client uint16) {
 	}
 	delete(p.peers, client)
 	heap.Remove(&p.schedule, old.index)
+	for i := range old.flights {
+		p.daemons.release(old, &old.flights[i])
+	}
 	if old.usable {
 		signal(p.changed)
 	}
@@ -132,7 +182,12 @@ func (p *Prober) LocalAddr() netip.AddrPort { return p.socket.LocalAddr() }
 // Close stops the Prober.
 func (p *Prober) Close() error {
 	p.stop()
-	return p.close()
+	p.running.Wait()
+	var err error
+	for _, socket := range p.sockets {
+		err = errors.Join(err, socket.Close())
+	}
+	return err
 }
 
 func (p *Prober) noteUsable(c *peer, now int64) {

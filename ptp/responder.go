@@ -17,6 +17,11 @@ const maxHeld = 8192
 type ResponderConfig struct {
 	// Listen is where probes arrive. Port 0 picks a free port; no address means loopback.
 	Listen netip.AddrPort
+	// Timestamping is "auto" or "" for the NIC's stamps where they can be had and the kernel's
+	// otherwise, "software" for the kernel's, or "hardware" to fail without the NIC's.
+	Timestamping string
+	// Interface is the NIC that carries the probes. Empty means the one with Listen's address.
+	Interface string
 }
 
 // Identity is one login for which a Responder answers.
@@ -51,21 +56,25 @@ type login struct {
 	delay  func() int64
 	newest uint64 // the highest probe number seen
 
-	waiting   reply // answered, and waiting for the transmit stamp to follow up with
-	unstamped bool  // the last wait was in vain, so do not wait until a stamp shows up again
+	waiting reply        // answered, and waiting for the transmit stamp to follow up with
+	awaited stamp.Source // worth waiting for: lowered by a wait in vain, raised when a better stamp shows up
 }
 
 // reply is the answer to one request.
 type reply struct {
 	message  pdelay.Message
 	to       netip.AddrPort
-	backward int64 // the simulated delay
+	backward int64       // the simulated delay
+	sent     stamp.Stamp // the best so far
 }
 
 // Respond opens the socket and starts answering.
-func Respond(config ResponderConfig) (*Responder, error) {
+func Respond(config ResponderConfig) (*Responder, error) { return respondOn(stamp.Linux{}, config) }
+
+func respondOn(kernel stamp.Kernel, config ResponderConfig) (*Responder, error) {
 	r := &Responder{logins: make(map[loginID]*login)}
-	if err := r.open(config.Listen); err != nil {
+	stamps := stamp.Config{Listen: config.Listen, Timestamping: config.Timestamping, Interface: config.Interface, Kernel: kernel}
+	if err := r.open(stamps); err != nil {
 		return nil, err
 	}
 	r.running.Go(r.answerUntilClosed)
@@ -75,7 +84,7 @@ func Respond(config ResponderConfig) (*Responder, error) {
 // Add starts answering for a login. A client may have several at once.
 func (r *Responder) Add(identity Identity) {
 	id := loginID{identity.Client, identity.Session}
-	added := &login{key: mac.NewKey(identity.Key), clock: identity.Clock, delay: identity.Delay}
+	added := &login{key: mac.NewKey(identity.Key), clock: identity.Clock, delay: identity.Delay, awaited: r.socket.Best()}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if old := r.logins[id]; old != nil {
@@ -102,7 +111,9 @@ func (r *Responder) Close() error {
 	r.mu.Lock()
 	clear(r.logins)
 	r.mu.Unlock()
-	return r.close()
+	err := r.socket.Close()
+	r.running.Wait()
+	return err
 }
 
 func (r *Responder) answerUntilClosed() {
@@ -180,15 +191,16 @@ func (r *Responder) respond(l *login, answer reply) {
 	}
 	if l.waiting.to.IsValid() {
 		r.counts[countLost]++
-		l.waiting, l.unstamped = reply{}, true
+		l.awaited = l.waiting.sent.Source
+		r.followUp(l)
 	}
-	before, ok := r.send(answer.message, l.key, answer.to)
-	if !ok {
+	var ok bool
+	if answer.sent, ok = r.send(answer.message, l.key, answer.to); !ok {
 		return
 	}
 	l.waiting = answer
-	if l.unstamped {
-		r.followUp(l, before)
+	if l.awaited == stamp.User {
+		r.followUp(l)
 	}
 }
 
@@ -198,14 +210,17 @@ func (r *Responder) stamped(frame []byte, sent stamp.Stamp) {
 	if !ok || l == nil {
 		return
 	}
-	l.unstamped = false
-	if l.waiting.to.IsValid() && l.waiting.message.Number == m.Number {
-		r.followUp(l, sent)
+	l.awaited = max(l.awaited, sent.Source)
+	if !l.waiting.to.IsValid() || l.waiting.message.Number != m.Number {
+		return
+	}
+	if l.waiting.sent = sent; sent.Source == l.awaited {
+		r.followUp(l)
 	}
 }
 
-func (r *Responder) followUp(l *login, sent stamp.Stamp) {
-	answer := l.waiting
+func (r *Responder) followUp(l *login) {
+	answer, sent := l.waiting, l.waiting.sent
 	l.waiting = reply{}
 	sent.Time -= answer.backward
 	answer.message.Type = pdelay.FollowUp

@@ -49,10 +49,12 @@ func (p *Prober) probeDue() (time.Duration, bool) {
 		p.noteUsable(c, now)
 		c.due = nextDue(now, p.pause(c))
 		p.collectIn = min(p.collectIn, max(c.estimator.Pause()/slotsPerPause, tick))
-		heap.Fix(&p.schedule, 0)
+		p.reschedule(c)
 	}
 	return min(time.Duration(p.schedule[0].due-clock.Now()), p.collectIn), true
 }
+
+func (p *Prober) reschedule(c *peer) { heap.Fix(&p.schedule, c.index) }
 
 // pause backs off to the usual interval while a client does not answer.
 func (p *Prober) pause(c *peer) time.Duration {

@@ -1,5 +1,6 @@
 // Package pdelay encodes the three IEEE 1588 peer-delay messages with Tommy's TLV, as
-// docs/probes.md lays them out. It has no state, and allocates nothing.
+// docs/probes.md lays them out, and without it for PTP daemons. It has no state,
+// and allocates nothing.
 package pdelay
 
 import (
@@ -98,18 +99,25 @@ func putPort(b []byte, identity uint64, port uint16) {
 	binary.BigEndian.PutUint16(b[8:], port)
 }
 
+// parseBody reads what all peer-delay messages share, from at least PlainSize bytes.
+func parseBody(b []byte) (kind protocol.MessageType, time int64, ok bool) {
+	be := binary.BigEndian
+	kind = protocol.SdoIDAndMsgType(b[0]).MsgType()
+	seconds := int64(be.Uint16(b[atSeconds:]))<<32 | int64(be.Uint32(b[atSeconds+2:]))
+	nanos := int64(be.Uint32(b[atNanos:]))
+	ok = b[atVersion]&protocol.MajorVersionMask == protocol.MajorVersion &&
+		(kind == Request || kind == Response || kind == FollowUp) && seconds < maxSeconds && nanos < second
+	return kind, seconds*second + nanos, ok
+}
+
 // Parse decodes a datagram. The caller checks the tag, under the key of the client named.
 func Parse(b []byte) (Message, error) {
 	be := binary.BigEndian
-	if len(b) != Size || be.Uint16(b[atLength:]) != Size ||
-		b[atVersion]&protocol.MajorVersionMask != protocol.MajorVersion ||
-		string(b[atTLV:atClient]) != tlvHead {
+	if len(b) != Size || be.Uint16(b[atLength:]) != Size || string(b[atTLV:atClient]) != tlvHead {
 		return Message{}, ErrMalformed
 	}
-	kind := protocol.SdoIDAndMsgType(b[0]).MsgType()
-	seconds := int64(be.Uint16(b[atSeconds:]))<<32 | int64(be.Uint32(b[atSeconds+2:]))
-	nanos := int64(be.Uint32(b[atNanos:]))
-	if kind != Request && kind != Response && kind != FollowUp || seconds >= maxSeconds || nanos >= second {
+	kind, time, ok := parseBody(b)
+	if !ok {
 		return Message{}, ErrMalformed
 	}
 	return Message{
@@ -117,7 +125,7 @@ func Parse(b []byte) (Message, error) {
 		Client:  be.Uint16(b[atClient:]),
 		Session: be.Uint64(b[atSession:]),
 		Number:  be.Uint64(b[atNumber:]),
-		Time:    seconds*second + nanos,
+		Time:    time,
 		Stamps:  b[atStamps],
 	}, nil
 }

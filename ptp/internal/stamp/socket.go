@@ -31,16 +31,26 @@ type Socket struct {
 	file    io.Closer
 	local   netip.AddrPort
 	raw     syscall.RawConn
-	stamper stamper
+	nic     *nic
 	request []byte
 	ipv4    bool
 
-	received, sent *batch
-	out            outgoing
+	received, sent *queue
+	arrivals       []Packet
+	out            *outgoing
 }
 
-// Listen opens a socket. The zero address means a free port on loopback.
-func Listen(addr netip.AddrPort) (*Socket, error) {
+// Config sets up a Socket.
+type Config struct {
+	Listen       netip.AddrPort // the zero address means a free port on loopback
+	Timestamping string         // "auto" or "", "software" or "hardware"
+	Interface    string         // "" means the one with Listen's address
+	Kernel       Kernel
+}
+
+// Listen opens a socket.
+func Listen(config Config) (*Socket, error) {
+	addr := config.Listen
 	ip := addr.Addr().Unmap()
 	if !ip.IsValid() {
 		ip = netip.AddrFrom4([4]byte{127, 0, 0, 1})
@@ -53,26 +63,32 @@ func Listen(addr netip.AddrPort) (*Socket, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the probe socket: %w", err)
 	}
-	s := &Socket{file: conn, local: conn.LocalAddr().(*net.UDPAddr).AddrPort(), stamper: kernelStamper{}, ipv4: ip.Is4()}
-	s.request = transmitRequest(s.stamper)
-	s.received, s.sent = newBatch(0), newBatch(unix.MSG_ERRQUEUE)
-	if err := s.configure(conn); err != nil {
+	s := &Socket{file: conn, local: conn.LocalAddr().(*net.UDPAddr).AddrPort(), ipv4: ip.Is4()}
+	if s.nic, err = openNIC(config, s.local); err != nil {
 		conn.Close()
+		return nil, err
+	}
+	if err := s.configure(conn, config.Kernel); err != nil {
+		s.Close()
 		return nil, fmt.Errorf("turn on SO_TIMESTAMPING for probes (needs Linux 5.1 or later): %w", err)
 	}
 	return s, nil
 }
 
-func (s *Socket) configure(conn *net.UDPConn) (err error) {
+func (s *Socket) configure(conn *net.UDPConn, kernel Kernel) (err error) {
 	if s.raw, err = conn.SyscallConn(); err != nil {
 		return err
 	}
+	var calls Calls
 	var failed error
+	socketFlags, transmitFlags := flags(s.Best())
 	err = s.raw.Control(func(fd uintptr) {
 		growBuffer(int(fd), unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
 		growBuffer(int(fd), unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
-		failed = s.stamper.enable(int(fd))
+		calls, failed = kernel.Stamp(int(fd), socketFlags)
 	})
+	s.request = transmitRequest(transmitFlags)
+	s.received, s.sent, s.out = newQueue(calls, 0), newQueue(calls, unix.MSG_ERRQUEUE), newOutgoing(calls)
 	return errors.Join(err, failed)
 }
 
@@ -101,11 +117,19 @@ func (s *Socket) Detach() error {
 	return errors.Join(err, failed)
 }
 
+// Best is the best Source that the socket asks for.
+func (s *Socket) Best() Source {
+	if s.nic != nil {
+		return Hardware
+	}
+	return Software
+}
+
 // LocalAddr is the address that the socket is bound to.
 func (s *Socket) LocalAddr() netip.AddrPort { return s.local }
 
 // Close releases the socket and ends Receive.
-func (s *Socket) Close() error { return s.file.Close() }
+func (s *Socket) Close() error { return s.nic.close(s.file.Close()) }
 
 // Receive sleeps until the socket has news, and returns the datagrams that arrived: none if
 // the news is a transmit stamp. It returns false once the socket is closed.
@@ -129,31 +153,30 @@ func (s *Socket) Poll() []Packet {
 }
 
 func (s *Socket) packets() []Packet {
-	b := s.received
-	packets := b.packets[:b.count]
-	for i := range packets {
-		data, control := b.message(i)
-		stamp, ok := find(s.stamper, control)
+	s.nic.mark(s.received.messages)
+	s.arrivals = s.arrivals[:0]
+	for _, m := range s.received.messages {
+		stamp, ok := s.nic.best(m.Control)
 		if !ok {
 			stamp = Stamp{clock.Now(), User}
 		}
-		packets[i] = Packet{data, addrPort(&b.names[i]), stamp}
+		s.arrivals = append(s.arrivals, Packet{m.Data, m.From, stamp})
 	}
-	return packets
+	return s.arrivals
 }
 
 // Sent passes each waiting transmit stamp to use, with the frame that it belongs to, whose
 // last bytes are the datagram. Unlike the kernel's counter, the content still tells
-// stamps apart after a failed send.
+// stamps apart after a failed send. A datagram may get two: the kernel's and the NIC's.
 func (s *Socket) Sent(use func(frame []byte, sent Stamp)) {
-	for b := s.sent; s.raw.Control(b.read) == nil; {
-		for i := range b.count {
-			frame, control := b.message(i)
-			if stamp, ok := find(s.stamper, control); ok {
-				use(frame, stamp)
+	for q := s.sent; s.raw.Control(q.read) == nil; {
+		s.nic.mark(q.messages)
+		for _, m := range q.messages {
+			if stamp, ok := s.nic.best(m.Control); ok {
+				use(m.Data, stamp)
 			}
 		}
-		if b.count < batchSize {
+		if len(q.messages) < batchSize {
 			return
 		}
 	}

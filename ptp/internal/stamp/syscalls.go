@@ -8,6 +8,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/tommy/internal/nicclock"
 )
 
 const (
@@ -15,6 +17,51 @@ const (
 	frameBytes  = 256 // a probe with every header that the error queue puts before it
 	controlSize = 192
 )
+
+// Kernel is every call that bears on stamps, so that a test can put a model of a NIC there.
+type Kernel interface {
+	Device(name string) nicclock.Device
+	// Stamp sets a socket's SO_TIMESTAMPING flags, and returns the calls for that socket.
+	Stamp(fd, flags int) (Calls, error)
+}
+
+// Calls moves one socket's datagrams. None of them blocks.
+type Calls interface {
+	Send(fd int, data, control []byte, to unix.Sockaddr) error
+	// Receive reads some arrivals, or with MSG_ERRQUEUE some transmit stamps. They are valid
+	// until the next call with the same flags.
+	Receive(fd, flags int) []Message
+}
+
+// Message is a datagram and its control messages.
+type Message struct {
+	Data, Control []byte
+	From          netip.AddrPort
+}
+
+// Linux is the real Kernel.
+type Linux struct{}
+
+// Device implements Kernel.
+func (Linux) Device(name string) nicclock.Device { return nicclock.Interface(name) }
+
+// Stamp implements Kernel.
+func (Linux) Stamp(fd, flags int) (Calls, error) {
+	return linuxCalls{newBatch(), newBatch()}, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPING_NEW, flags)
+}
+
+type linuxCalls struct{ received, sent *batch }
+
+func (linuxCalls) Send(fd int, data, control []byte, to unix.Sockaddr) error {
+	return unix.Sendmsg(fd, data, control, to, unix.MSG_DONTWAIT)
+}
+
+func (c linuxCalls) Receive(fd, flags int) []Message {
+	if flags&unix.MSG_ERRQUEUE != 0 {
+		return c.sent.receive(fd, flags)
+	}
+	return c.received.receive(fd, flags)
+}
 
 // batch is the memory of one recvmmsg call.
 type batch struct {
@@ -26,15 +73,10 @@ type batch struct {
 	controls [batchSize][controlSize]byte
 	frames   [batchSize][frameBytes]byte
 	names    [batchSize]unix.RawSockaddrInet6
-	packets  [batchSize]Packet
-	count    int
-
-	// Made once, because a closure passed to syscall.RawConn is allocated.
-	read  func(fd uintptr)
-	await func(fd uintptr) bool
+	messages [batchSize]Message
 }
 
-func newBatch(flags uintptr) *batch {
+func newBatch() *batch {
 	b := new(batch)
 	for i := range b.headers {
 		b.vectors[i].Base = &b.frames[i][0]
@@ -43,34 +85,48 @@ func newBatch(flags uintptr) *batch {
 		h.Name, h.Iov, h.Control = (*byte)(unsafe.Pointer(&b.names[i])), &b.vectors[i], &b.controls[i][0]
 		h.SetIovlen(1)
 	}
-	b.read = func(fd uintptr) { b.receive(fd, flags) }
-	b.await = func(fd uintptr) bool {
-		b.receive(fd, flags)
-		return b.count > 0 || hasTransmitStamp(fd)
-	}
 	return b
 }
 
-func (b *batch) receive(fd, flags uintptr) {
+func (b *batch) receive(fd, flags int) []Message {
 	for i := range b.headers {
 		b.headers[i].Namelen = unix.SizeofSockaddrInet6
 		b.headers[i].SetControllen(controlSize)
 	}
-	n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&b.headers)),
-		batchSize, flags|unix.MSG_DONTWAIT, 0, 0)
-	if b.count = int(n); errno != 0 {
-		b.count = 0
+	n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(fd), uintptr(unsafe.Pointer(&b.headers)),
+		batchSize, uintptr(flags)|unix.MSG_DONTWAIT, 0, 0)
+	if errno != 0 {
+		return nil
 	}
+	for i := range n {
+		h := &b.headers[i]
+		b.messages[i] = Message{b.frames[i][:h.length], b.controls[i][:h.Controllen], addrPort(&b.names[i])}
+	}
+	return b.messages[:n]
+}
+
+// queue reads a socket's arrivals or its transmit stamps.
+type queue struct {
+	messages []Message
+	// Made once, because a closure passed to syscall.RawConn is allocated.
+	read  func(fd uintptr)
+	await func(fd uintptr) bool
+}
+
+func newQueue(calls Calls, flags int) *queue {
+	q := new(queue)
+	q.read = func(fd uintptr) { q.messages = calls.Receive(int(fd), flags) }
+	q.await = func(fd uintptr) bool {
+		q.read(fd)
+		return len(q.messages) > 0 || hasTransmitStamp(fd)
+	}
+	return q
 }
 
 func hasTransmitStamp(fd uintptr) bool {
 	poll, noWait := unix.PollFd{Fd: int32(fd)}, unix.Timespec{}
 	_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&poll)), 1, uintptr(unsafe.Pointer(&noWait)), 0, 0, 0)
 	return poll.Revents&unix.POLLERR != 0
-}
-
-func (b *batch) message(i int) (data, control []byte) {
-	return b.frames[i][:b.headers[i].length], b.controls[i][:b.headers[i].Controllen]
 }
 
 func addrPort(name *unix.RawSockaddrInet6) netip.AddrPort {
@@ -95,10 +151,13 @@ type outgoing struct {
 	write         func(fd uintptr)
 }
 
+func newOutgoing(calls Calls) *outgoing {
+	o := new(outgoing)
+	o.write = func(fd uintptr) { o.err = calls.Send(int(fd), o.data, o.control, o.to) }
+	return o
+}
+
 func (o *outgoing) prepare(data, control []byte, to netip.AddrPort, ipv4 bool) (err error) {
-	if o.write == nil {
-		o.write = func(fd uintptr) { o.err = unix.Sendmsg(int(fd), o.data, o.control, o.to, unix.MSG_DONTWAIT) }
-	}
 	o.data, o.control = data, control
 	switch ip := to.Addr().Unmap(); {
 	case !ip.IsValid() || ipv4 && !ip.Is4():

@@ -1,0 +1,103 @@
+package nicclock
+
+import (
+	"errors"
+	"fmt"
+	"math"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/tommy/internal/clock"
+)
+
+// Clock is a NIC's clock. It is not safe for concurrent use.
+type Clock struct {
+	device Device
+	read   func() (crossing, error)
+}
+
+// crossing is a cross-timestamp: one instant on both clocks.
+type crossing struct {
+	nic, steady int64
+	doubt       int64 // the most by which the two may be apart
+}
+
+func (c crossing) ahead() int64 { return c.nic - c.steady }
+
+// Open opens an interface's clock for reading.
+func Open(interfaceName string) (*Clock, error) { return OpenDevice(Interface(interfaceName)) }
+
+// OpenDevice is Open for any Device.
+func OpenDevice(d Device) (*Clock, error) {
+	s, err := support(d)
+	if err != nil {
+		return nil, err
+	}
+	if s.ClockIndex < 0 {
+		return nil, fmt.Errorf("interface %q has no hardware clock: choose one for which ethtool -T lists one", d.Name())
+	}
+	if err := d.OpenClock(s.ClockIndex); err != nil {
+		return nil, fmt.Errorf("open the clock of interface %q: %w: let this user read /dev/ptp%d", d.Name(), err, s.ClockIndex)
+	}
+	c := &Clock{device: d}
+	for _, c.read = range []func() (crossing, error){c.precise, c.extended, c.basic} {
+		if _, err = c.read(); err == nil {
+			return c, nil
+		}
+	}
+	return nil, errors.Join(fmt.Errorf("read the clock of interface %q: %w: check that it is up", d.Name(), err), d.Close())
+}
+
+// Ahead returns the NIC's clock minus the steady clock, now.
+func (c *Clock) Ahead() (int64, error) {
+	now, err := c.read()
+	if err != nil {
+		return 0, fmt.Errorf("read the clock of interface %q: %w", c.device.Name(), err)
+	}
+	return now.ahead(), nil
+}
+
+// Close releases the clock.
+func (c *Clock) Close() error { return c.device.Close() }
+
+func (c *Clock) precise() (crossing, error) {
+	r, err := c.device.Precise()
+	if err != nil {
+		return crossing{}, err
+	}
+	return crossing{nic: nanoseconds(r.Device), steady: clock.FromSystem(nanoseconds(r.Realtime))}, nil
+}
+
+func (c *Clock) extended() (crossing, error) {
+	r, err := c.device.Extended()
+	if err != nil {
+		return crossing{}, err
+	}
+	return tightest(r.Samples, func(i uint32) []unix.PtpClockTime { return r.Ts[i][:] })
+}
+
+func (c *Clock) basic() (crossing, error) {
+	r, err := c.device.Basic()
+	if err != nil {
+		return crossing{}, err
+	}
+	return tightest(r.Samples, func(i uint32) []unix.PtpClockTime { return r.Ts[2*i:] })
+}
+
+// tightest picks the least disturbed among readings of system, NIC and system time.
+func tightest(count uint32, reading func(uint32) []unix.PtpClockTime) (crossing, error) {
+	best := crossing{doubt: math.MaxInt64}
+	for i := range min(count, unix.PTP_MAX_SAMPLES) {
+		r := reading(i)
+		before, after := nanoseconds(r[0]), nanoseconds(r[2])
+		if half := (after - before) / 2; after >= before && half < best.doubt {
+			best = crossing{nanoseconds(r[1]), clock.FromSystem(before + half), half}
+		}
+	}
+	if best.doubt == math.MaxInt64 {
+		return crossing{}, errors.New("the driver gave no usable cross-timestamp")
+	}
+	return best, nil
+}
+
+func nanoseconds(t unix.PtpClockTime) int64 { return t.Sec*1e9 + int64(t.Nsec) }
