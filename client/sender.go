@@ -32,6 +32,16 @@ type SenderConfig struct {
 	KeyFile string
 	// ProbePort is the local UDP port on which clock probes are answered; 0 picks a free one.
 	ProbePort uint16
+	// Timestamping is "auto" (the default), "software" or "hardware": how probes are stamped.
+	Timestamping string
+	// TimeDaemon is for a client whose source on the sequencer is "reported". It names the daemon
+	// whose corrections to report: "ptp4l:/var/run/ptp4l", "chronyd:/run/chrony/chronyd.sock"
+	// or "chronyd:127.0.0.1:323". PTPDomain is that ptp4l's domain.
+	TimeDaemon string
+	PTPDomain  uint8
+	// NICClock is for a client whose source is "ptp4l", if that ptp4l uses hardware stamps. It
+	// names the interface whose clock they are on.
+	NICClock string
 	// StampLag is the oldest that a time given to SendAt may be. Heartbeats stay this far
 	// behind the clock, so every batch waits this much longer; keep it small.
 	StampLag time.Duration
@@ -60,6 +70,8 @@ type SenderStats struct {
 	State string
 	// Paused means that the sequencer cannot commit events now. They are kept until it can.
 	Paused bool
+	// ClockError is why the time daemon or the NIC clock could not be read, the last time.
+	ClockError error
 	// Last is the highest number in use; just after Dial, the last that was ever sequenced.
 	Last uint64
 	// Done is the number up to which each event is on the feed or was rejected.
@@ -77,6 +89,8 @@ type Sender struct {
 	config    SenderConfig
 	conn      *net.UDPConn
 	responder *ptp.Responder
+	reporter  *reporter
+	reporting sync.WaitGroup
 	stopped   chan struct{}
 
 	// One lock covers the stamp and the number, so no heartbeat overtakes a stamped event.
@@ -89,6 +103,7 @@ type Sender struct {
 	closing    bool
 	sendErrors uint64
 	netErr     error
+	clockErr   error
 }
 
 // unreported sums up the rejections for a caller without OnReject.
@@ -201,7 +216,7 @@ func (s *Sender) Stats() SenderStats {
 	return SenderStats{
 		State: m.State().String(), Paused: m.Paused(), Last: m.Last(), Done: m.Done(),
 		Retransmitted: counts.Retransmitted, Rejected: counts.Rejected, Raised: counts.Raised,
-		Ignored: counts.Ignored, SendErrors: s.sendErrors,
+		Ignored: counts.Ignored, SendErrors: s.sendErrors, ClockError: s.clockErr,
 	}
 }
 

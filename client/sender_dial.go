@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"sync"
 	"time"
 
 	"example.com/tommy/internal/clock"
@@ -62,7 +63,11 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 		}
 	}
 	s = &Sender{config: config, stopped: make(chan struct{})}
+	if s.reporter, err = newReporter(config); err != nil {
+		return nil, err
+	}
 	if err := s.openSockets(); err != nil {
+		s.reporter.close()
 		return nil, err
 	}
 	s.machine = sender.New(sender.Config{
@@ -88,7 +93,7 @@ func (s *Sender) openSockets() error {
 		return err
 	}
 	local := s.conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap()
-	s.responder, err = ptp.Respond(ptp.ResponderConfig{Listen: netip.AddrPortFrom(local, s.config.ProbePort)})
+	s.responder, err = ptp.Respond(ptp.ResponderConfig{Listen: netip.AddrPortFrom(local, s.config.ProbePort), Timestamping: s.config.Timestamping})
 	if err != nil {
 		return errors.Join(err, s.conn.Close())
 	}
@@ -100,6 +105,9 @@ func (s *Sender) awaitReady(ctx context.Context) error {
 	defer s.mu.Unlock()
 	for !s.machine.Ready() {
 		err := s.await(ctx)
+		if err == nil && s.machine.State() != wire.Offline {
+			err = s.reporter.check(s.machine.Source())
+		}
 		switch {
 		case err == nil:
 		case !errors.Is(err, context.DeadlineExceeded) || s.machine.State() != wire.Offline:
@@ -118,6 +126,7 @@ func (s *Sender) awaitReady(ctx context.Context) error {
 func (s *Sender) run() {
 	defer close(s.stopped)
 	buffer := make([]byte, wire.MaxDatagram+1)
+	startReports := sync.OnceFunc(func() { s.reporting.Go(s.report) })
 	for size, readErr := 0, os.ErrDeadlineExceeded; ; size, readErr = s.conn.Read(buffer) {
 		s.mu.Lock()
 		if readErr == nil {
@@ -126,6 +135,9 @@ func (s *Sender) run() {
 			s.netErr = errors.Unwrap(readErr)
 		}
 		s.tick()
+		if s.machine.Source() != wire.SourceLibrary {
+			startReports()
+		}
 		s.reportRejections()
 		s.wake()
 		stopped := s.machine.Err() != nil
@@ -181,6 +193,8 @@ func (s *Sender) shutDown() error {
 	s.tick()
 	s.mu.Unlock()
 	<-s.stopped
+	s.reporting.Wait()
+	s.reporter.close()
 	return errors.Join(s.conn.Close(), s.responder.Close())
 }
 

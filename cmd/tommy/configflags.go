@@ -19,6 +19,7 @@ var configFlags = []struct {
 	{"allow-keyless", "allow_keyless", false, "serve beyond loopback without keys"},
 	{"feed", "feed.destinations", []string(nil), "`address` of a feed; repeat it for A and B (default 239.77.0.1:7410)"},
 	{"probe-listen", "clocks.listen", "", "`address` for probes (default: port 7401 of the listen address)"},
+	{"timestamping", "clocks.timestamping", "", "`source` of probe stamps: auto (default), software or hardware"},
 	{"rerequest-listen", "rerequest.listen", "", "`address` for re-requests (default: port 7402 of the listen address)"},
 	{"rerequest-allow", "rerequest.allow", []string(nil), "`network` whose re-requests are answered; repeatable (default loopback)"},
 	{"http", "http", "", "`address` for metrics (default 127.0.0.1:7403)"},

@@ -4,6 +4,8 @@ package config
 import (
 	"net/netip"
 	"time"
+
+	"example.com/tommy/internal/wire"
 )
 
 // Config holds every setting. docs/configuration.md describes them.
@@ -74,6 +76,8 @@ type Clocks struct {
 	ProbeInterval  time.Duration
 	Refresh        time.Duration
 	MaxUncertainty time.Duration
+	Timestamping   string
+	Domain         int
 }
 
 // Limits holds what applies to each client unless its own entry says otherwise.
@@ -88,6 +92,7 @@ type Client struct {
 	Name      string
 	Rate      int // -1 takes Limits.Rate
 	Asymmetry time.Duration
+	Source    wire.Source
 }
 
 // Default ports of the sockets whose address follows Listen.
@@ -111,7 +116,10 @@ func Default() *Config {
 			MaxHold: 100 * time.Millisecond, MaxFuture: 100 * time.Millisecond,
 			RestartGrace: 2 * time.Second, Late: "flag",
 		},
-		Clocks:  Clocks{ProbeInterval: 100 * time.Millisecond, Refresh: 500 * time.Millisecond, MaxUncertainty: time.Millisecond},
+		Clocks: Clocks{
+			ProbeInterval: 100 * time.Millisecond, Refresh: 500 * time.Millisecond,
+			MaxUncertainty: time.Millisecond, Timestamping: "auto",
+		},
 		Limits:  Limits{Buffer: 256 << 10},
 		origins: map[string]string{},
 	}

@@ -49,6 +49,8 @@ func (c *Config) settings() map[string]setter {
 		"ordering.late":          into(&c.Ordering.Late, oneOf("flag", "reject")),
 
 		"clocks.listen":          into(&c.Clocks.Listen, address),
+		"clocks.timestamping":    into(&c.Clocks.Timestamping, oneOf("auto", "software", "hardware")),
+		"clocks.domain":          into(&c.Clocks.Domain, integer(0, 255)),
 		"clocks.probe_interval":  into(&c.Clocks.ProbeInterval, duration(time.Millisecond, 10*time.Second)),
 		"clocks.refresh":         into(&c.Clocks.Refresh, duration(10*time.Millisecond, time.Minute)),
 		"clocks.max_uncertainty": into(&c.Clocks.MaxUncertainty, duration(time.Nanosecond, time.Second)),
@@ -64,6 +66,7 @@ func (c *Client) settings() map[string]setter {
 		"id":        into(&c.ID, integer(1, wire.MaxClient)),
 		"name":      into(&c.Name, label),
 		"rate":      into(&c.Rate, integer(0, maxRate)),
+		"source":    into(&c.Source, source),
 		"asymmetry": into(&c.Asymmetry, duration(-time.Second, time.Second)),
 	}
 }

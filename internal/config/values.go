@@ -11,6 +11,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
+
+	"example.com/tommy/internal/wire"
 )
 
 // A parser turns a TOML value into a setting. Its error says what it wants.
@@ -65,6 +67,11 @@ func oneOf(choices ...string) parser[string] {
 		}
 		return "", wanted(value, `"`+strings.Join(choices, `" or "`)+`"`)
 	}
+}
+
+func source(value any) (wire.Source, error) {
+	name, err := oneOf(wire.SourceNames...)(value)
+	return wire.Source(max(slices.Index(wire.SourceNames, name), 0)), err
 }
 
 func integer(low, high int64) parser[int] {

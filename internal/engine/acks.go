@@ -125,6 +125,7 @@ func (e *Engine) sendAck(c *client, notice wire.Notice) {
 	ack.Buffer = uint32(e.config.Buffer)
 	ack.HeartbeatMicros = uint32(e.config.Heartbeat / int64(time.Microsecond))
 	ack.State, ack.Notice, ack.GapCount, ack.RejectionCount = c.state, notice, 0, 0
+	ack.Source = c.source
 	if !e.draining {
 		ack.GapCount = e.stash.gaps(&c.stashed, c.received, c.announced, &ack.Gaps)
 	}

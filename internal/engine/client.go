@@ -50,6 +50,8 @@ type client struct {
 	guess     int64 // at the correction, from the Login's arrival
 	tracked   bool  // Clocks knows of a session
 	loggedOut bool
+	source    wire.Source // as it was at the login
+	reports   uint64
 
 	policy     Policy
 	admitted   bool
@@ -72,9 +74,12 @@ type client struct {
 
 // Policy is what the operator allows one client.
 type Policy struct {
-	Rate  int // events a second; 0 means no limit
-	Burst int // events that may be sent at once under a Rate
+	Rate   int // events a second; 0 means no limit
+	Source wire.Source
 }
+
+// burst is how many events may be sent at once under a rate: a tenth of a second's worth.
+func (p Policy) burst() int { return max(p.Rate/10, 1) }
 
 // Admit lets a client log in, or changes its policy.
 func (e *Engine) Admit(id uint16, policy Policy) {
@@ -100,8 +105,8 @@ func (c *client) refill(now int64) {
 		c.limit = math.MaxUint64
 		return
 	}
-	ceiling := c.received + uint64(c.policy.Burst)
-	c.allowance = min(c.allowance+float64(c.policy.Rate)*float64(elapsed)/1e9, float64(c.policy.Burst))
+	ceiling := c.received + uint64(c.policy.burst())
+	c.allowance = min(c.allowance+float64(c.policy.Rate)*float64(elapsed)/1e9, float64(c.policy.burst()))
 	earned := uint64(c.allowance)
 	c.allowance -= float64(earned)
 	c.limit = min(min(c.limit, ceiling)+earned, ceiling)
@@ -125,6 +130,3 @@ func (e *Engine) serveAttention(now int64) {
 	}
 	e.attention = e.attention[:0]
 }
-
-// PolicyFor returns the policy of a rate, with a burst of a tenth of a second's worth.
-func PolicyFor(rate int) Policy { return Policy{Rate: rate, Burst: max(rate/10, 1)} }

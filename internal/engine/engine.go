@@ -46,6 +46,7 @@ type Peer struct {
 	Instance uint64
 	Probe    netip.AddrPort
 	Key      *Key
+	Source   wire.Source
 	Offset   int64 // a first guess at its correction, from an arrival time
 }
 
@@ -55,6 +56,15 @@ type Clocks interface {
 	Track(Peer) bool
 	// Guess offers a newer rough correction for a client whose clock is uncertain.
 	Guess(client uint16, offset int64)
+	// Report passes on what a client says of its clock, or returns false for want of room.
+	Report(*Report) bool
+}
+
+// Report is a wire.Report with its origin.
+type Report struct {
+	wire.Report
+	Client  uint16
+	Session uint64
 }
 
 // Epoch is a model, with what the engine and the ledger need to know of it.
@@ -112,6 +122,7 @@ type Engine struct {
 	secret   *mac.Key
 	signer   *mac.Signer
 	ack      wire.Ack
+	report   Report
 	datagram []byte
 	totals   Totals
 }

@@ -253,7 +253,7 @@ func TestClientThatAnswersNoProbeIsDeliveredFlagged(t *testing.T) {
 
 func TestRateLimitSlowsOnlyItsClient(t *testing.T) {
 	r := newRig(t)
-	r.engine.Admit(2, engine.PolicyFor(1000))
+	r.engine.Admit(2, engine.Policy{Rate: 1000})
 	one, two := r.join(1), r.join(2)
 	for end := r.now + 1000*ms; r.now < end; r.step() {
 		for two.HasRoom(1) {

@@ -33,7 +33,7 @@ func (e *Engine) Receive(in *Datagram) {
 		e.onHello(c, header.Session, body, in)
 	case header.Type == wire.TypeLogin:
 		e.onLogin(c, header.Session, body, in)
-	case header.Type < wire.TypeEvents || header.Type > wire.TypeLogout || len(body) == 0:
+	case header.Type < wire.TypeEvents || header.Type > wire.TypeReport || len(body) == 0:
 		e.totals.Drops[DropMalformed]++
 	case header.Session != c.session || c.phase == closed:
 		e.totals.Drops[DropStaleSession]++
@@ -46,6 +46,8 @@ func (e *Engine) Receive(in *Datagram) {
 		e.onEvents(c, body, in.Arrival)
 	case header.Type == wire.TypeHeartbeat:
 		e.onHeartbeat(c, body, in.Arrival)
+	case header.Type == wire.TypeReport:
+		e.onReport(c, body)
 	default:
 		e.onLogout(c, body, in)
 	}
@@ -238,6 +240,21 @@ func (e *Engine) raiseWatermark(c *client, timestamp, arrival int64) {
 	c.watermark, c.movedAt, c.askedAt = timestamp, e.hold.ticks, 0
 	if !c.member {
 		e.attend(c)
+	}
+}
+
+func (e *Engine) onReport(c *client, body []byte) {
+	report := &e.report
+	report.Client, report.Session = c.id, c.session
+	switch {
+	case c.source == wire.SourceLibrary || !wire.ParseReport(body, &report.Report):
+		e.totals.Drops[DropMalformed]++
+	case report.Serial <= c.reports:
+		e.totals.Drops[DropDuplicate]++
+	case !e.clocks.Report(report):
+		e.totals.Drops[DropBufferFull]++
+	default:
+		c.reports = report.Serial
 	}
 }
 

@@ -59,6 +59,7 @@ func (e *Engine) beginSession(c *client, session uint64, login wire.Login, in *D
 	c.logins++
 	c.phase, c.session, c.instance, c.login = handover, session, login.Instance, login
 	c.addr, c.key, c.heardAt, c.loggedOut = in.From, in.Key, in.Arrival, false
+	c.source, c.reports = c.policy.Source, 0
 	c.guess = in.Arrival - login.Timestamp
 	if !c.isActive {
 		c.isActive = true
@@ -118,7 +119,7 @@ func (e *Engine) advanceLogin(c *client, now int64) {
 
 func (e *Engine) noteLogin(c *client) {
 	peer := Peer{
-		Client: c.id, Session: c.session, Instance: c.instance, Key: c.key, Offset: c.guess,
+		Client: c.id, Session: c.session, Instance: c.instance, Key: c.key, Offset: c.guess, Source: c.source,
 		Probe: netip.AddrPortFrom(c.addr.Addr(), c.login.ProbePort),
 	}
 	if !e.clocks.Track(peer) {

@@ -117,6 +117,8 @@ func (r *rig) Track(peer engine.Peer) bool {
 
 func (r *rig) Guess(client uint16, offset int64) { r.builder.Guess(client, offset) }
 
+func (r *rig) Report(*engine.Report) bool { return false }
+
 func (r *rig) start(id uint16) *gateway {
 	g := &gateway{rig: r, id: id, port: uint16(len(r.gateways)), rejected: map[uint64]wire.RejectReason{}}
 	g.stamp = func() int64 { return r.now + int64(id)*1000*ms }

@@ -70,6 +70,8 @@ type Machine struct {
 
 	state             wire.State
 	paused            bool
+	source            wire.Source
+	reports           uint64
 	heartbeatInterval int64
 	nextHeartbeat     int64
 	heardAt           int64
@@ -108,6 +110,19 @@ func (m *Machine) Ready() bool { return m.state != wire.Offline && m.state != wi
 
 // Paused reports whether the sequencer said that it cannot commit events now.
 func (m *Machine) Paused() bool { return m.paused }
+
+// Source returns where the sequencer takes this client's window from.
+func (m *Machine) Source() wire.Source { return m.source }
+
+// Report sends a wire.Report, if there is a session.
+func (m *Machine) Report(bias int64, window []int64) {
+	if m.link.phase == established {
+		m.reports++
+		report := wire.Report{Serial: m.reports, Bias: bias}
+		report.Count = uint8(copy(report.Corrections[:], window))
+		m.send(wire.AppendReport(m.datagram, m.config.Client, m.link.session, &report))
+	}
+}
 
 // Last returns the highest number in use. After the first login it is the last one sequenced.
 func (m *Machine) Last() uint64 { return m.last }

@@ -110,6 +110,7 @@ func (m *Machine) onAck(session uint64, body []byte, now int64) bool {
 		return false
 	}
 	m.state, m.paused, m.limit = ack.State, ack.Notice&wire.Paused != 0, ack.Limit
+	m.source = ack.Source
 	m.buffer = min(int(ack.Buffer), m.store.size)
 	m.heartbeatInterval = max(int64(ack.HeartbeatMicros), 100) * int64(time.Microsecond)
 

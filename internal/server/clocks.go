@@ -3,6 +3,8 @@ package server
 import (
 	"context"
 	"fmt"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,8 +17,11 @@ import (
 	"example.com/tommy/ptp"
 )
 
-// settle lets the logins and windows of many clients gather into one epoch.
-const settle = 5 * time.Millisecond
+const (
+	// settle lets the logins and windows of many clients gather into one epoch.
+	settle     = 5 * time.Millisecond
+	reportPoll = 50 * time.Millisecond
+)
 
 // clocks probes the clients and builds epochs, off the ordering thread.
 type clocks struct {
@@ -27,18 +32,28 @@ type clocks struct {
 	refresh time.Duration
 
 	peers   chan engine.Peer
+	reports *dataplane.Ring[engine.Report]
 	offered atomic.Pointer[engine.Epoch] // nil once the ordering thread has taken it
+
+	reportedMu sync.Mutex // between the builder and observers
+	reported   models.Reported
+	sessions   [wire.MaxClient + 1]engine.Peer
 }
 
 func newClocks(settings *config.Config, roster *atomic.Pointer[[]config.Member]) (c *clocks, err error) {
 	c = &clocks{roster: roster, refresh: settings.Clocks.Refresh, peers: make(chan engine.Peer, 2*wire.MaxClient)}
+	c.reports, c.reported = dataplane.NewRing[engine.Report](wire.MaxClient), models.Reported{}
 	c.builder, c.first, err = models.NewBuilder(settings.Ordering.Threshold, int64(settings.Clocks.MaxUncertainty))
 	if err != nil {
 		return nil, err
 	}
-	c.prober, err = ptp.Listen(ptp.ProberConfig{Listen: settings.Clocks.Listen, Interval: settings.Clocks.ProbeInterval})
+	c.prober, err = ptp.Listen(ptp.ProberConfig{
+		Listen: settings.Clocks.Listen, Interval: settings.Clocks.ProbeInterval, Interface: settings.Interface,
+		Timestamping: settings.Clocks.Timestamping, Domain: uint8(settings.Clocks.Domain),
+		Daemons: slices.ContainsFunc(settings.Clients, func(c config.Client) bool { return c.Source == wire.SourcePTP4L }),
+	})
 	if err != nil {
-		return nil, settings.Problem("clocks.listen", "%w", err)
+		return nil, settings.Problem("clocks", "%w", err)
 	}
 	return c, nil
 }
@@ -56,6 +71,46 @@ func (c *clocks) Track(peer engine.Peer) bool {
 // Guess is called by the ordering thread.
 func (c *clocks) Guess(client uint16, offset int64) { c.builder.Guess(client, offset) }
 
+// Report is called by the ordering thread.
+func (c *clocks) Report(report *engine.Report) bool {
+	slot := c.reports.Reserve()
+	if slot == nil {
+		return false
+	}
+	*slot = *report
+	c.reports.Publish()
+	return true
+}
+
+// estimates appends the estimate of each client that is logged in, whatever its source.
+func (c *clocks) estimates(dst []ptp.Estimate) []ptp.Estimate {
+	c.reportedMu.Lock()
+	defer c.reportedMu.Unlock()
+	wall := time.Now().UnixNano()
+	return c.reported.Estimates(c.prober.Estimates(dst), clock.Now(), clock.FromSystem(wall)-wall)
+}
+
+// takeReports reports whether a client got its first window.
+func (c *clocks) takeReports() (first bool) {
+	c.reportedMu.Lock()
+	defer c.reportedMu.Unlock()
+	defer c.reports.Release()
+	for range wire.MaxClient {
+		report := c.reports.Next()
+		if report == nil {
+			break
+		}
+		switch peer := c.sessions[report.Client]; {
+		case peer.Session != report.Session:
+		case peer.Source == wire.SourcePTP4L:
+			c.prober.SetBias(report.Client, report.Bias)
+		default:
+			first = c.reported.Add(report, clock.Now()) || first
+		}
+	}
+	return first
+}
+
 // handOver is the ordering thread's side of a refresh: one load, and a swap if there is an epoch.
 func (c *clocks) handOver(to *engine.Engine) {
 	if epoch := c.offered.Load(); epoch != nil && to.SetEpoch(epoch) {
@@ -67,7 +122,15 @@ func (c *clocks) run(ctx context.Context, ordering *dataplane.Waiter) error {
 	timer := time.NewTimer(c.refresh)
 	defer timer.Stop()
 	var estimates []ptp.Estimate
+	poll := time.NewTicker(reportPoll)
+	defer poll.Stop()
 	soon := false
+	hurry := func() {
+		if !soon {
+			soon = true
+			timer.Reset(settle)
+		}
+	}
 	for {
 		select {
 		case <-ctx.Done():
@@ -75,16 +138,17 @@ func (c *clocks) run(ctx context.Context, ordering *dataplane.Waiter) error {
 		case peer := <-c.peers:
 			c.track(peer)
 		case <-c.prober.Changed():
-			if !soon {
-				soon = true
-				timer.Reset(settle)
+			hurry()
+		case <-poll.C:
+			if c.takeReports() {
+				hurry()
 			}
 		case <-timer.C:
 			if soon = c.offered.Load() != nil; soon {
 				timer.Reset(settle)
 				continue
 			}
-			estimates = c.prober.Estimates(estimates[:0])
+			estimates = c.estimates(estimates[:0])
 			epoch, err := c.builder.Build(estimates, clock.Now())
 			if err != nil {
 				return fmt.Errorf("cannot build a model: %w", err)
@@ -98,11 +162,17 @@ func (c *clocks) run(ctx context.Context, ordering *dataplane.Waiter) error {
 
 func (c *clocks) track(peer engine.Peer) {
 	c.builder.Track(peer, clock.Now())
-	if peer.Session == 0 || peer.Probe.Port() == 0 {
+	c.sessions[peer.Client] = peer
+	c.reportedMu.Lock()
+	delete(c.reported, peer.Client)
+	c.reportedMu.Unlock()
+
+	daemon := peer.Source == wire.SourcePTP4L
+	if peer.Session == 0 || peer.Source == wire.SourceReported || peer.Probe.Port() == 0 && !daemon {
 		c.prober.Remove(peer.Client)
 		return
 	}
-	probed := ptp.Peer{Client: peer.Client, Session: peer.Session, Addr: peer.Probe, Key: peer.Key.Secret}
+	probed := ptp.Peer{Client: peer.Client, Session: peer.Session, Addr: peer.Probe, Key: peer.Key.Secret, Daemon: daemon}
 	for _, member := range *c.roster.Load() {
 		if member.ID == int(peer.Client) {
 			probed.Asymmetry = int64(member.Asymmetry)

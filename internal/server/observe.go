@@ -15,7 +15,7 @@ func (s *Server) observe() *metrics.Observation {
 		Drops:      map[string]map[string]uint64{"port": s.port.Drops(), "sequencer": {"send_queue_full": shown.Unsent}},
 		Probes:     s.clocks.prober.Counters(),
 		Rerequests: s.rerequest.Counters(),
-		Estimates:  s.clocks.prober.Estimates(nil),
+		Estimates:  s.clocks.estimates(nil),
 	}
 	for reason := range engine.DropReasons {
 		count := shown.Drops[reason]

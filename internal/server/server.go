@@ -190,7 +190,7 @@ func (s *Server) startEngine() (err error) {
 		return fmt.Errorf("cannot start ordering: %w", err)
 	}
 	for _, member := range *s.roster.Load() {
-		s.engine.Admit(uint16(member.ID), engine.PolicyFor(member.Rate))
+		s.engine.Admit(uint16(member.ID), engine.Policy{Rate: member.Rate, Source: member.Source})
 	}
 	return nil
 }

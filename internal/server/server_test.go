@@ -9,6 +9,8 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"runtime"
 	"strings"
 	"sync"
@@ -32,6 +34,8 @@ type site struct {
 	inside   func(func() error) error
 	outside  func(func() error) error
 	link     string
+	lab      *netlab.Lab
+	file     string // the config file's text
 }
 
 func must(t *testing.T, err error) {
@@ -57,6 +61,10 @@ func onLoopback(t *testing.T, overrides ...config.Override) *site {
 }
 
 func onVeth(t *testing.T, ipv6 bool, overrides ...config.Override) *site {
+	return onVethWith(t, "", ipv6, overrides...)
+}
+
+func onVethWith(t *testing.T, file string, ipv6 bool, overrides ...config.Override) *site {
 	testenv.Root(t)
 	lab, err := netlab.NewPair(4)
 	must(t, err)
@@ -65,7 +73,7 @@ func onVeth(t *testing.T, ipv6 bool, overrides ...config.Override) *site {
 	if ipv6 {
 		address, peer, feed = lab.Server.IPv6, lab.Client.IPv6, "[ff15::77]:7410"
 	}
-	s := &site{t: t, inside: lab.Server.Do, outside: lab.Client.Do, link: lab.Client.Interface}
+	s := &site{t: t, inside: lab.Server.Do, outside: lab.Client.Do, link: lab.Client.Interface, lab: lab, file: file}
 	s.configure(append(overrides, set("listen", netip.AddrPortFrom(address, 7400).String()), set("datapath", "af_xdp"),
 		set("xdp.frames", int64(2048)), set("feed.destinations", []any{feed}), set("rerequest.allow", []any{peer.String()})))
 	return s
@@ -77,8 +85,10 @@ func (s *site) configure(overrides []config.Override) {
 		_, err := keys.Write(dir, id)
 		must(s.t, err)
 	}
-	var err error
-	s.settings, err = config.Load("", append(overrides, set("keys", dir), set("http", "127.0.0.1:0"))...)
+	path := filepath.Join(dir, "tommy.toml")
+	err := os.WriteFile(path, []byte(s.file), 0o600)
+	must(s.t, err)
+	s.settings, err = config.Load(path, append(overrides, set("keys", dir), set("http", "127.0.0.1:0"))...)
 	must(s.t, err)
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	s.t.Cleanup(cancel)
@@ -104,15 +114,22 @@ func (s *site) start() {
 	s.t.Cleanup(func() { must(s.t, stop()) })
 }
 
-func (s *site) dial(id uint16) (sender *client.Sender) {
-	must(s.t, s.outside(func() (err error) {
-		sender, err = client.Dial(s.ctx, client.SenderConfig{
-			Sequencers: []string{s.server.Info().Listen}, Client: id, KeyFile: keys.Path(s.settings.Keys, id),
-		})
-		return err
-	}))
-	s.t.Cleanup(func() { _ = sender.Close() })
+func (s *site) dial(id uint16) *client.Sender {
+	sender, err := s.dialWith(client.SenderConfig{Client: id})
+	must(s.t, err)
 	return sender
+}
+
+func (s *site) dialWith(settings client.SenderConfig) (sender *client.Sender, err error) {
+	settings.Sequencers, settings.KeyFile = []string{s.server.Info().Listen}, keys.Path(s.settings.Keys, settings.Client)
+	err = s.outside(func() (err error) {
+		sender, err = client.Dial(s.ctx, settings)
+		return err
+	})
+	if err == nil {
+		s.t.Cleanup(func() { _ = sender.Close() })
+	}
+	return sender, err
 }
 
 func (s *site) subscribe() (subscriber *client.Subscriber) {

@@ -80,6 +80,7 @@ type Ack struct {
 	HeartbeatMicros uint32
 	State           State
 	Notice          Notice
+	Source          Source
 	GapCount        uint8
 	RejectionCount  uint8
 	Gaps            [MaxGaps]Range
@@ -87,7 +88,7 @@ type Ack struct {
 }
 
 const (
-	ackSize       = 44
+	ackSize       = 48
 	rangeSize     = 16
 	rejectionSize = rangeSize + 1
 )
@@ -100,7 +101,7 @@ func AppendAck(dst []byte, client uint16, session uint64, ack *Ack) []byte {
 	dst = be.AppendUint64(dst, ack.Limit)
 	dst = be.AppendUint32(dst, ack.Buffer)
 	dst = be.AppendUint32(dst, ack.HeartbeatMicros)
-	dst = append(dst, byte(ack.State), byte(ack.Notice), ack.GapCount, ack.RejectionCount)
+	dst = append(dst, byte(ack.State), byte(ack.Notice), ack.GapCount, ack.RejectionCount, byte(ack.Source), 0, 0, 0)
 	for _, gap := range ack.Gaps[:ack.GapCount] {
 		dst = appendRange(dst, gap)
 	}
@@ -122,7 +123,7 @@ func ParseAck(body []byte, ack *Ack) bool {
 	ack.Buffer = be.Uint32(body[32:])
 	ack.HeartbeatMicros = be.Uint32(body[36:])
 	ack.State, ack.Notice = State(body[40]), Notice(body[41])
-	ack.GapCount, ack.RejectionCount = body[42], body[43]
+	ack.GapCount, ack.RejectionCount, ack.Source = body[42], body[43], Source(body[44])
 
 	lists := body[ackSize:]
 	if ack.GapCount > MaxGaps || ack.RejectionCount > MaxRejections ||

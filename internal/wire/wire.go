@@ -32,6 +32,7 @@ const (
 	TypeEvents    Type = 0x03
 	TypeHeartbeat Type = 0x04
 	TypeLogout    Type = 0x05
+	TypeReport    Type = 0x06
 	TypeChallenge Type = 0x81
 	TypeAck       Type = 0x82
 	TypeClosed    Type = 0x83

@@ -42,6 +42,7 @@ func vectors() map[string][]byte {
 		"events":    AppendEvents(nil, vectorClient, vectorSession, Events{First: 41, Request: AckWhenDone, Count: 2, Records: records}),
 		"heartbeat": AppendHeartbeat(nil, vectorClient, vectorSession, vectorBeat),
 		"ack":       AppendAck(nil, vectorClient, vectorSession, &vectorAck),
+		"report":    AppendReport(nil, vectorClient, vectorSession, &Report{Serial: 5, Bias: 37e9, Count: 2, Corrections: [MaxCorrections]int64{-120, 80}}),
 		"logout":    AppendLogout(nil, vectorClient, vectorSession, 42),
 		"closed":    AppendClosed(nil, vectorClient, vectorSession, ClosedUnknown),
 	}
@@ -117,7 +118,12 @@ func FuzzParse(f *testing.F) {
 			check(encoded[:len(encoded)-1]) // unknown flags are ignored
 		}
 		if ack := new(Ack); ParseAck(body, ack) {
-			check(AppendAck(nil, header.Client, header.Session, ack))
+			encoded := AppendAck(nil, header.Client, header.Session, ack)
+			copy(encoded[HeaderSize+45:], body[45:ackSize]) // reserved
+			check(encoded)
+		}
+		if report := new(Report); ParseReport(body, report) {
+			check(AppendReport(nil, header.Client, header.Session, report))
 		}
 	})
 }

@@ -1,0 +1,139 @@
+// Package timedaemon reads the corrections that ptp4l or chronyd measures on this host. It only
+// asks, and changes nothing in the daemon.
+package timedaemon
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/facebook/time/ntp/chrony"
+	"github.com/facebook/time/ptp/protocol"
+)
+
+const patience = 500 * time.Millisecond
+
+// ErrUnsynchronised means that the daemon runs but follows no reference.
+var ErrUnsynchronised = errors.New("it follows no reference yet")
+
+// Reading is a daemon's latest measurement.
+type Reading struct {
+	// Correction is reference minus local at that measurement.
+	Correction int64
+	// Pending is what the daemon knows the system clock to be behind, and has yet to slew.
+	Pending int64
+	// Update changes with each new measurement.
+	Update int64
+	// Lifetime is how long a measurement may be the latest before the daemon counts as stuck.
+	Lifetime time.Duration
+}
+
+// Daemon is a way to one daemon, for one goroutine. It outlasts the daemon's restarts.
+type Daemon struct {
+	name, address string
+	domain        uint8
+	conn          net.Conn
+	local         string // our socket's file, if it has one
+}
+
+// New takes "ptp4l:" and a management socket, or "chronyd:" and a command socket or host:port.
+func New(spec string, domain uint8) (*Daemon, error) {
+	name, address, _ := strings.Cut(spec, ":")
+	if name != "ptp4l" && name != "chronyd" || address == "" {
+		return nil, fmt.Errorf(`%q names no time daemon; write "ptp4l:/var/run/ptp4l", "chronyd:/run/chrony/chronyd.sock" or "chronyd:127.0.0.1:323"`, spec)
+	}
+	return &Daemon{name: name, address: address, domain: domain}, nil
+}
+
+// Read asks the daemon for its latest measurement.
+func (d *Daemon) Read() (reading Reading, err error) {
+	if d.conn == nil {
+		err = d.dial()
+	}
+	if err == nil {
+		err = d.conn.SetDeadline(time.Now().Add(patience))
+	}
+	if err == nil && d.name == "ptp4l" {
+		reading, err = d.readPTP4L()
+	} else if err == nil {
+		reading, err = d.readChronyd()
+	}
+	if errors.Is(err, ErrUnsynchronised) {
+		return reading, fmt.Errorf("%s at %s: %w", d.name, d.address, err)
+	}
+	if err != nil {
+		// A new socket, so that a late reply is not taken for the next one.
+		d.Close()
+		return reading, fmt.Errorf("cannot read %s at %s: %w; check that it runs, in this PTP domain if it is ptp4l, and that this user may write to its socket", d.name, d.address, err)
+	}
+	return reading, nil
+}
+
+// Close frees the socket. A later Read opens another.
+func (d *Daemon) Close() {
+	if d.conn != nil {
+		_ = d.conn.Close()
+	}
+	if d.local != "" {
+		_ = os.Remove(d.local)
+	}
+	d.conn, d.local = nil, ""
+}
+
+func (d *Daemon) dial() (err error) {
+	if d.name == "chronyd" && !strings.Contains(d.address, "/") {
+		d.conn, err = net.Dial("udp", d.address)
+		return err
+	}
+	// Both daemons reply to a path, which must be one that they can see and write to.
+	local := filepath.Join(filepath.Dir(d.address), "tommy."+rand.Text()[:8]+".sock")
+	conn, err := net.DialUnix("unixgram", &net.UnixAddr{Name: local}, &net.UnixAddr{Name: d.address})
+	d.local = local
+	if err != nil {
+		return err
+	}
+	d.conn = conn
+	return os.Chmod(local, 0o666)
+}
+
+func (d *Daemon) readPTP4L() (Reading, error) {
+	client := protocol.MgmtClient{Connection: d.conn}
+	client.SetDomainNumber(d.domain)
+	status, err := client.TimeStatusNP()
+	if err != nil {
+		return Reading{}, err
+	}
+	if status.GMPresent == 0 || status.IngressTimeNS == 0 {
+		return Reading{}, ErrUnsynchronised
+	}
+	// The master offset is positive when the local clock is ahead.
+	return Reading{Correction: -status.MasterOffsetNS, Update: status.IngressTimeNS, Lifetime: 10 * time.Second}, nil
+}
+
+func (d *Daemon) readChronyd() (Reading, error) {
+	const unsynchronised, localReference = 3, 0x7f7f0101
+	reply, err := (&chrony.Client{Connection: d.conn}).Communicate(chrony.NewTrackingPacket())
+	if err != nil {
+		return Reading{}, err
+	}
+	tracking, ok := reply.(*chrony.ReplyTracking)
+	if !ok {
+		return Reading{}, fmt.Errorf("it answered with %T", reply)
+	}
+	if tracking.LeapStatus == unsynchronised || tracking.RefID == localReference {
+		return Reading{}, ErrUnsynchronised
+	}
+	// The last offset is positive when the local clock is ahead; the current correction, behind.
+	return Reading{
+		Correction: -nanoseconds(tracking.LastOffset), Pending: nanoseconds(tracking.CurrentCorrection),
+		Update: tracking.RefTime.UnixNano(), Lifetime: max(8*time.Duration(nanoseconds(tracking.LastUpdateInterval)), 10*time.Minute),
+	}, nil
+}
+
+func nanoseconds(seconds float64) int64 { return int64(math.Round(seconds * 1e9)) }
