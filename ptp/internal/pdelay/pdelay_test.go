@@ -64,3 +64,24 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func FuzzParsePlain(f *testing.F) {
+	reply := Plain{Type: Response, Domain: 24, TwoStep: true, Correction: -7, Source: Port{1}, Requester: Port{2}, Sequence: 3, Time: 4}
+	data := reply.Encode(new([Size]byte))
+	if got, err := ParsePlain(data); err != nil || got != reply {
+		f.Errorf("%+v came back as %+v, %v", reply, got, err)
+	}
+	var other protocol.PDelayResp
+	if _, err := binary.Decode(data, binary.BigEndian, &other); err != nil || other.CorrectionField != protocol.NewCorrection(-7) {
+		f.Errorf("another implementation read %+v, %v", other, err)
+	}
+	f.Add(data)
+	f.Add(data[:PlainSize-1])
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if m, err := ParsePlain(data); err == nil {
+			if again, err := ParsePlain(m.Encode(new([Size]byte))); err != nil || again != m {
+				t.Errorf("%+v came back as %+v, %v", m, again, err)
+			}
+		}
+	})
+}
