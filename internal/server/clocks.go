@@ -148,6 +148,7 @@ func (c *clocks) run(ctx context.Context, ordering *dataplane.Waiter) error {
 				timer.Reset(settle)
 				continue
 			}
+			c.takeReports() // a first bias must come before the first model that it bears on
 			estimates = c.estimates(estimates[:0])
 			epoch, err := c.builder.Build(estimates, clock.Now())
 			if err != nil {
