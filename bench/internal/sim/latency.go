@@ -1,0 +1,126 @@
+package sim
+
+import (
+	"embed"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"example.com/tommy/internal/textfile"
+)
+
+// The latencies that come from tables.
+const (
+	BusyFabric  = "leaf-spine-1.0"
+	QuietFabric = "leaf-spine-0.3"
+	// Congested is BusyFabric with standing queues.
+	Congested = "congested"
+)
+
+const (
+	maxDelay       = int64(time.Second)
+	maxLatencyFile = 64 << 20
+	emptyPath      = 1000 // the floor of the formulas, in nanoseconds
+)
+
+//go:embed tables/*.txt
+var tables embed.FS
+
+// distribution draws a one-way delay in nanoseconds.
+type distribution func(*rand.Rand) float64
+
+var formulas = map[string]distribution{
+	"uniform":     func(r *rand.Rand) float64 { return emptyPath + 100e3*r.Float64() },
+	"normal":      func(r *rand.Rand) float64 { return max(emptyPath, 50e3+10e3*r.NormFloat64()) },
+	"exponential": func(r *rand.Rand) float64 { return emptyPath + 10e3*r.ExpFloat64() },
+	"lognormal":   func(r *rand.Rand) float64 { return emptyPath + 10e3*math.Exp(r.NormFloat64()) },
+	"pareto":      func(r *rand.Rand) float64 { return 5e3 * math.Exp(r.ExpFloat64()/1.5) },
+}
+
+// Latencies returns the names of the built-in delays.
+func Latencies() []string {
+	return append([]string{BusyFabric, QuietFabric, Congested}, slices.Sorted(maps.Keys(formulas))...)
+}
+
+func loadLatency(name string) (distribution, error) {
+	if formula, ok := formulas[name]; ok {
+		return formula, nil
+	}
+	if name == Congested {
+		name = BusyFabric
+	}
+	text, err := tables.ReadFile("tables/" + name + ".txt")
+	if err != nil {
+		text, err = textfile.Read(name, maxLatencyFile)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("--latency %q is neither a file nor one of %s", name, strings.Join(Latencies(), ", "))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("--latency: %w", err)
+	}
+	delays, err := parseDelays(name, string(text))
+	if err != nil {
+		return nil, err
+	}
+	return func(r *rand.Rand) float64 { return delays[r.IntN(len(delays))] }, nil
+}
+
+func parseDelays(name, text string) (delays []float64, err error) {
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
+		if line = strings.TrimSpace(line); line == "" {
+			continue
+		}
+		delay, err := strconv.ParseFloat(line, 64)
+		if err != nil || !(delay >= 0 && delay <= float64(maxDelay)) {
+			return nil, fmt.Errorf("%s:%d: %.40q is not a delay; give one number of nanoseconds a line, from 0 to %d", name, number, line, maxDelay)
+		}
+		delays = append(delays, delay)
+	}
+	if len(delays) == 0 {
+		return nil, fmt.Errorf("%s has no delays; give one number of nanoseconds a line", name)
+	}
+	return delays, nil
+}
+
+// link is one direction of one client's path.
+type link struct {
+	distribution distribution
+	extra        int64
+	congestion   *congestion // nil if every delay is independent
+}
+
+func (l *link) delay(r *rand.Rand, sent int64) int64 {
+	delay := l.extra + int64(min(l.distribution(r), float64(maxDelay)))
+	if l.congestion != nil && l.congestion.standsAt(sent) {
+		delay += 20_000 + r.Int64N(100_000)
+	}
+	return delay
+}
+
+// congestion is a queue that is gone for 10 s on average, then stands for 5 s.
+type congestion struct {
+	random  *rand.Rand
+	changes []int64
+}
+
+func (c *congestion) standsAt(t int64) bool {
+	for len(c.changes) == 0 || c.changes[len(c.changes)-1] < t {
+		last, mean := origin, [2]float64{10e9, 5e9}[len(c.changes)%2]
+		if len(c.changes) > 0 {
+			last = c.changes[len(c.changes)-1]
+		}
+		c.changes = append(c.changes, last+1+int64(mean*c.random.ExpFloat64()))
+	}
+	before, _ := slices.BinarySearch(c.changes, t)
+	return before%2 == 1
+}

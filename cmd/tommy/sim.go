@@ -1,0 +1,62 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"example.com/tommy/bench"
+)
+
+func init() { commands = append(commands, newSimCommand) }
+
+func newSimCommand() *cobra.Command {
+	config, asJSON := bench.DefaultSim(), false
+	cmd := &cobra.Command{
+		Use:   "sim",
+		Short: "Simulate clocks and a network, and score the fairness of six ways to order",
+		Long: "Run the production clock estimator and ordering core on virtual clocks, where the true order\n" +
+			"is known. After a warm-up, it scores many separate moments of events, each by the model in\n" +
+			"force at the time. The same flags give the same output.",
+		Example: "  tommy sim --gap 1us --seed 1 --json\n  tommy sim --latency delays.txt --gap 200ns --spacing poisson",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			result, err := bench.Simulate(cmd.Context(), config)
+			if err != nil {
+				return err
+			}
+			return printLoadReport(cmd.OutOrStdout(), result, asJSON)
+		},
+	}
+	cmd.Flags().SortFlags = false
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	addSimFlags(cmd, &config)
+	return cmd
+}
+
+func addSimFlags(cmd *cobra.Command, c *bench.SimConfig) {
+	f := cmd.Flags()
+	f.Uint64Var(&c.Seed, "seed", c.Seed, "seed of all that is random")
+	f.IntVar(&c.Clients, "clients", c.Clients, "number of clients")
+	f.DurationVar(&c.Gap, "gap", c.Gap, "mean time between events")
+	f.StringVar(&c.Spacing, "spacing", c.Spacing, "even, as in the Tommy paper, or poisson")
+	f.IntVar(&c.Events, "events", c.Events, "events in each moment")
+	f.IntVar(&c.Moments, "moments", c.Moments, "separate moments to score")
+	f.DurationVar(&c.WarmUp, "warm-up", c.WarmUp, "simulated time from login until scoring starts")
+	f.DurationVar(&c.Duration, "duration", c.Duration, "simulated time over which the moments are spread")
+	f.IntVar(&c.Group, "ras-window", c.Group, "events in each window of the score")
+
+	f.StringVar(&c.Latency, "latency", c.Latency, "one-way delays: a `file` of nanoseconds, one a line, or leaf-spine-1.0,\nleaf-spine-0.3, congested, exponential, lognormal, normal, pareto or uniform")
+	f.StringVar(&c.Fit, "fit", c.Fit, "draw delays from a shape fitted to them: none, normal, bimodal or pareto")
+	f.DurationVar(&c.Asymmetry, "asymmetry", c.Asymmetry, "deviation of half the difference between a path's two directions")
+	f.DurationVar(&c.Offset, "offset", c.Offset, "deviation of the clocks' offsets")
+	f.Float64Var(&c.Drift, "drift", c.Drift, "deviation of the clocks' drifts, in `ppm`")
+	f.Float64Var(&c.Wander, "wander", c.Wander, "random walk of each drift, in `ppb` per √s")
+	f.DurationVar(&c.Noise, "noise", c.Noise, "deviation of the noise on each stamp, of probes and events alike")
+
+	f.DurationVar(&c.ProbeInterval, "probe-interval", c.ProbeInterval, "time between probes of a client, after the start-up burst")
+	f.DurationVar(&c.Refresh, "refresh", c.Refresh, "time between models")
+	f.DurationVar(&c.MaxUncertainty, "max-uncertainty", c.MaxUncertainty, "uncertainty above which a client's events are flagged")
+	f.Float64Var(&c.Threshold, "threshold", c.Threshold, "probability above which one event beats another")
+	f.IntVar(&c.MaxBatch, "max-batch", c.MaxBatch, "most events in a batch")
+	f.DurationVar(&c.MaxSpan, "max-span", c.MaxSpan, "most corrected time in a batch")
+	f.IntVar(&c.PaperWindow, "paper-window", c.PaperWindow, "NTP steps that the paper and truetime baselines keep")
+}
