@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"example.com/tommy/bench/internal/sim"
+	"example.com/tommy/bench/internal/simreport"
 )
 
 type (
@@ -11,6 +12,8 @@ type (
 	SimConfig = sim.Config
 	// SimResult is how fair each way of ordering was.
 	SimResult = sim.Result
+	// SimReportOptions says where WriteSimReport writes, and over how many seeds.
+	SimReportOptions = simreport.Options
 )
 
 // DefaultSim returns the defaults of `tommy sim`.
@@ -23,4 +26,10 @@ func Simulate(ctx context.Context, config SimConfig) (SimResult, error) {
 		return SimResult{}, err
 	}
 	return results[0], nil
+}
+
+// WriteSimReport varies config in each experiment of the Tommy paper's evaluation, writes the
+// plots and their data, and returns the path of the page that shows them.
+func WriteSimReport(ctx context.Context, config SimConfig, options SimReportOptions) (string, error) {
+	return simreport.Write(ctx, config, options)
 }

@@ -1,6 +1,10 @@
 package main
 
 import (
+	"errors"
+	"fmt"
+
+	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
 	"example.com/tommy/bench"
@@ -10,15 +14,22 @@ func init() { commands = append(commands, newSimCommand) }
 
 func newSimCommand() *cobra.Command {
 	config, asJSON := bench.DefaultSim(), false
+	report := bench.SimReportOptions{Seeds: 5}
 	cmd := &cobra.Command{
 		Use:   "sim",
 		Short: "Simulate clocks and a network, and score the fairness of six ways to order",
 		Long: "Run the production clock estimator and ordering core on virtual clocks, where the true order\n" +
 			"is known. After a warm-up, it scores many separate moments of events, each by the model in\n" +
 			"force at the time. The same flags give the same output.",
-		Example: "  tommy sim --gap 1us --seed 1 --json\n  tommy sim --latency delays.txt --gap 200ns --spacing poisson",
+		Example: "  tommy sim --gap 1us --seed 1 --json\n  tommy sim --latency delays.txt --gap 200ns --spacing poisson\n  tommy sim --report report",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			switch {
+			case cmd.Flags().Changed("report"):
+				return writeSimReport(cmd, config, report)
+			case cmd.Flags().Changed("seeds"):
+				return errors.New("--seeds is for --report; choose a single run's seed with --seed")
+			}
 			result, err := bench.Simulate(cmd.Context(), config)
 			if err != nil {
 				return err
@@ -28,8 +39,30 @@ func newSimCommand() *cobra.Command {
 	}
 	cmd.Flags().SortFlags = false
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	cmd.Flags().StringVar(&report.Dir, "report", "", "redo the Tommy paper's experiments, and write plots and CSV to this `folder`")
+	cmd.Flags().IntVar(&report.Seeds, "seeds", report.Seeds, "seeds to average in a report, from --seed up")
 	addSimFlags(cmd, &config)
+	cmd.MarkFlagsMutuallyExclusive("report", "json")
+	cmd.MarkFlagsMutuallyExclusive("report", "gap")
 	return cmd
+}
+
+func writeSimReport(cmd *cobra.Command, config bench.SimConfig, options bench.SimReportOptions) error {
+	if screen := (demoScreen{out: cmd.ErrOrStderr()}); screen.canRedraw() {
+		bar := progressbar.NewOptions(1, progressbar.OptionSetWriter(screen.out), progressbar.OptionSetDescription("simulating"),
+			progressbar.OptionShowCount(), progressbar.OptionClearOnFinish())
+		defer func() { _ = bar.Clear() }()
+		options.Progress = func(done, total int) {
+			bar.ChangeMax(total)
+			_ = bar.Set(done) // a bar that cannot be drawn is no reason to stop
+		}
+	}
+	page, err := bench.WriteSimReport(cmd.Context(), config, options)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintln(cmd.OutOrStdout(), page)
+	return err
 }
 
 func addSimFlags(cmd *cobra.Command, c *bench.SimConfig) {
