@@ -68,9 +68,9 @@ func (m *moment) events(load Load) []event {
 		e.stepped = e.stamp + host.steppedBy(e.truth)
 		e.arrival = e.truth + host.backward.delay(r, e.truth)
 		if i >= len(turns) {
-			// Every method gets each client's own order for free.
+			// A client's timestamps never go backwards. Its packets may overtake: waiting would cost fifo more.
 			before := events[i-len(turns)]
-			e.stamp, e.stepped, e.arrival = max(e.stamp, before.stamp+1), max(e.stepped, before.stepped+1), max(e.arrival, before.arrival+1)
+			e.stamp, e.stepped = max(e.stamp, before.stamp+1), max(e.stepped, before.stepped+1)
 		}
 	}
 	return events

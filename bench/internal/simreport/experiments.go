@@ -66,7 +66,7 @@ func loadExperiments(base sim.Config) []sweep {
 		},
 		{
 			scoreFigure("clients", "Number of clients", "clients sending",
-				"The paper finds no effect. It leaves each client's own order unused; here every method uses it, which helps when there are few."),
+				"The paper finds no effect. It leaves each client's own order unused; here both methods use it."),
 			vary(func(c *sim.Config, n int) { c.Senders = n }, fractions(base.Clients)...),
 			[]curve{scoreAt(base, sim.Tommy, 100*ns), scoreAt(base, sim.Tommy, 10*us), scoreAt(base, sim.Paper, 500*us), scoreAt(base, sim.Paper, 10*us)},
 		},
@@ -86,18 +86,18 @@ func loadExperiments(base sim.Config) []sweep {
 func networkExperiments(base sim.Config) []sweep {
 	base.Gap = us
 	latency := scoreFigure("latency", "Latency models", "one-way delays",
-		"The paper finds that the distribution of delays matters. Gaps are 1 µs. Only in congested does a queue last over many probes.")
+		"The paper finds that the distribution of delays matters. Only in congested does a queue last over many probes.")
 	fit := scoreFigure("fit", "Fitted against empirical delays", "shape fitted to the delays",
 		"The paper scores best on the delays as measured, and worse on each shape fitted to them.")
 	latency.bars, fit.bars = true, true
 	return []sweep{
 		{
 			latency, vary(func(c *sim.Config, name string) { c.Latency = name }, sim.Latencies()...),
-			scores(base, sim.Tommy, sim.Corrected, sim.Paper, sim.FIFO),
+			[]curve{scoreAt(base, sim.Tommy, us), scoreAt(base, sim.Tommy, 100*ns), scoreAt(base, sim.Paper, us), scoreAt(base, sim.FIFO, us)},
 		},
 		{
 			fit, vary(func(c *sim.Config, shape string) { c.Fit = shape }, sim.Fits()...),
-			[]curve{scoreAt(base, sim.Tommy, us), scoreAt(base, sim.Tommy, 15*us), scoreAt(base, sim.Paper, 15*us)},
+			[]curve{scoreAt(base, sim.Tommy, us), scoreAt(base, sim.Tommy, 100*ns), scoreAt(base, sim.Paper, 15*us)},
 		},
 		{
 			scoreFigure("asymmetry", "Asymmetric paths", "deviation of the clients' asymmetries",

@@ -162,6 +162,7 @@ func (f figure) setRange(p *plot.Plot) {
 		p.Y.Min = min(p.Y.Min, 0)
 	}
 	if f.bars {
+		p.X.Tick.Label.Font.Size = 7.5 // names are longer than numbers
 		p.X.Min, p.X.Max = -0.3, float64(len(f.labels))-0.7
 	}
 }
