@@ -18,6 +18,9 @@ const (
 	// A window is stale after staleIntervals without an exchange, but no sooner than minStale.
 	staleIntervals = 20
 	minStale       = 2 * time.Second
+	// These are within what a core.Clock holds.
+	greatestTime  = 3_900_000_000_000_000_000
+	greatestDrift = 0.1
 )
 
 // Exchange is the four stamps of one probe.
@@ -58,12 +61,13 @@ type EstimatorConfig struct {
 // Estimator turns one client's exchanges into its Estimate. It is deterministic, with no I/O
 // and no clock, and is not safe for concurrent use.
 type Estimator struct {
-	config  EstimatorConfig
-	tracker track.Tracker
-	guard   guard
-	window  window
-	began   int64    // T1 of the first exchange in the tracker
-	newest  Exchange // the last one that was in order
+	config   EstimatorConfig
+	tracker  track.Tracker
+	guard    guard
+	window   window
+	began    int64    // T1 of the first exchange in the tracker
+	newest   Exchange // the last one that was in order
+	reversed int      // exchanges since then that suggest a step back of the reference
 }
 
 type outcome int
@@ -84,16 +88,22 @@ func NewEstimator(config EstimatorConfig) *Estimator {
 func (e *Estimator) Add(x Exchange) { e.add(x) }
 
 func (e *Estimator) add(x Exchange) outcome {
-	if !x.possible() || x.T1 <= e.newest.T1 || x.T4 <= e.newest.T4 {
+	if !x.possible() {
 		return rejected
 	}
-	e.newest = x
+	result := accepted
+	if x.T1 <= e.newest.T1 || x.T4 <= e.newest.T4 {
+		if !e.referenceWentBack(x) {
+			return rejected
+		}
+		result = restarted
+	}
+	e.newest, e.reversed = x, 0
 	points := [2]envelope.Point{
 		envelope.Forward:  {At: x.T1, Delay: x.T2 - x.T1},
 		envelope.Backward: {At: x.T4, Delay: x.T4 - x.T3},
 	}
-	result := accepted
-	if e.tracker.Count() >= minExchanges {
+	if result == accepted && e.tracker.Count() >= minExchanges {
 		result = e.guard.judge(e.tracker.Band(), points)
 	}
 	if result == rejected {
@@ -106,17 +116,25 @@ func (e *Estimator) add(x Exchange) outcome {
 	return result
 }
 
+// referenceWentBack reports whether x is the third in a row that is earlier than the newest
+// by the reference but later by the client, which a late probe never is.
+func (e *Estimator) referenceWentBack(x Exchange) bool {
+	if x.T4 <= e.newest.T4 && x.T2 > e.newest.T3 {
+		e.reversed++
+	}
+	return e.reversed >= 3
+}
+
 // possible reports whether two working clocks could have given these stamps.
 func (x Exchange) possible() bool {
 	const (
-		limit   = 3_900_000_000_000_000_000 // within what a core.Clock holds
 		longest = int64(time.Minute)
 		noise   = int64(time.Microsecond)
 	)
-	if min(x.T1, x.T2, x.T3, x.T4) <= -limit || max(x.T1, x.T2, x.T3, x.T4) >= limit {
+	if min(x.T1, x.T2, x.T3, x.T4) <= -greatestTime || max(x.T1, x.T2, x.T3, x.T4) >= greatestTime {
 		return false
 	}
-	if max(x.T2-x.T1, x.T1-x.T2) >= limit {
+	if max(x.T2-x.T1, x.T1-x.T2) >= greatestTime {
 		return false
 	}
 	trip, turnaround := x.T4-x.T1, x.T3-x.T2
@@ -127,7 +145,7 @@ func (x Exchange) possible() bool {
 // while one is suspected, and the configured Interval once the estimate has settled.
 func (e *Estimator) Pause() time.Duration {
 	pause := fastestPause
-	if e.tracker.Count() >= minExchanges && !e.guard.alarmed() {
+	if e.tracker.Count() >= minExchanges && !e.guard.alarmed() && e.reversed == 0 {
 		// The drift is only good for a fraction of the time over which it was measured.
 		pause = max(pause, time.Duration(e.newest.T1-e.began)/8)
 	}
@@ -136,7 +154,8 @@ func (e *Estimator) Pause() time.Duration {
 
 func (e *Estimator) usable(now int64) bool {
 	stale := max(staleIntervals*e.config.Interval, minStale)
-	return e.tracker.Count() >= minExchanges && now-e.tracker.Band().Anchor <= int64(stale)
+	age := now - e.tracker.Band().Anchor
+	return e.tracker.Count() >= minExchanges && max(age, -age) <= int64(stale)
 }
 
 // Estimate returns the estimate for events stamped around now, a reference time.
@@ -145,20 +164,25 @@ func (e *Estimator) Estimate(now int64) Estimate {
 		return Estimate{}
 	}
 	fix := e.tracker.At(now)
-	correction := fix.Correction + e.config.Asymmetry
+	correction, drift := confine(confine(fix.Correction)+confine(e.config.Asymmetry)), fix.Drift
+	if !(math.Abs(drift) <= greatestDrift) { // or NaN
+		drift = 0
+	}
 	estimate := Estimate{
 		Usable: e.usable(now),
 		Delay:  int64(fix.Floor),
 		Clock: core.Clock{
-			Anchor: now - correction,
+			Anchor: confine(now - correction),
 			Offset: correction,
 			// The fix's drift is per unit of reference time, the Clock's of the client's.
-			Drift: int64(math.Round(fix.Drift / (1 - fix.Drift) * (1 << 40))),
+			Drift: int64(math.Round(drift / (1 - drift) * (1 << 40))),
 		},
 	}
 	if e.tracker.Count() >= minExchanges {
-		e.window.update(now, e.tracker.Shape(), fix.Deviation)
+		e.window.update(now, &e.tracker, fix)
 		estimate.Clock.Window, estimate.Uncertainty = e.window.corrections, e.window.uncertainty()
 	}
 	return estimate
 }
+
+func confine(t int64) int64 { return min(max(t, -greatestTime), greatestTime) }

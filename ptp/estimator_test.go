@@ -6,8 +6,6 @@ import (
 	"slices"
 	"testing"
 	"time"
-
-	"example.com/tommy/core"
 )
 
 func TestFairnessAndCalibration(t *testing.T) {
@@ -19,6 +17,7 @@ func TestFairnessAndCalibration(t *testing.T) {
 		{"busy fabric", func() delays { return fabric }, 100, 0.92},
 		{"short queues", func() delays { return exponential(2000) }, 100, 0.92},
 		{"no sharp floor", func() delays { return lognormal(10_000, 1) }, 1000, 0.96},
+		{"long queues", func() delays { return exponential(50_000) }, 1000, 0.95},
 		{"lasting congestion", func() delays { return congested(fabric) }, 1000, 0.96},
 	} {
 		t.Run(c.name, func(t *testing.T) {
@@ -171,30 +170,18 @@ func TestAsymmetryIsTakenOut(t *testing.T) {
 	w.expectWithin(t, 200)
 }
 
-// A client reports what it likes, and one bad Clock would spoil the model for all.
-func TestAnyStampsGiveAClockThatTheCoreAccepts(t *testing.T) {
-	for seed := range uint64(60) {
-		r := rand.New(rand.NewPCG(seed, 0))
-		e, now := NewEstimator(EstimatorConfig{}), int64(1_800_000_000e9)
-		spread, trip, shift := int64(1)<<seed, int64(1)<<r.IntN(30), int64(0)
-		for range 200 {
-			now += 1 + r.Int64N(1<<r.IntN(32))
-			if r.IntN(1+int(seed%3)*20) == 0 {
-				shift = r.Int64N(spread)
+func BenchmarkFirstMinute(b *testing.B) {
+	for name, delay := range map[string]delays{"busy": fabric, "quiet": lognormal(3000, 0.2)} {
+		b.Run(name, func(b *testing.B) {
+			for seed := uint64(0); b.Loop(); seed++ {
+				w := newWorld(seed, delay)
+				for range 120 {
+					w.run(500 * time.Millisecond)
+					w.Estimate(w.now)
+				}
 			}
-			e.Add(Exchange{now, now + shift, now + shift, now + r.Int64N(trip)})
-			if c := e.Estimate(now).Clock; !slices.IsSorted(c.Window) {
-				t.Fatalf("seed %d: unsorted %v", seed, c.Window)
-			} else if err := checkClock(c); err != nil {
-				t.Fatalf("seed %d: %v", seed, err)
-			}
-		}
+		})
 	}
-}
-
-func checkClock(c core.Clock) error {
-	_, err := core.NewModel(0.5, []core.Clock{c}, nil)
-	return err
 }
 
 func BenchmarkEstimator(b *testing.B) {

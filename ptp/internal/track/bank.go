@@ -7,7 +7,7 @@ import (
 )
 
 // wanders spans oscillators from oven-controlled to slewed by a daemon, in ppb/√s.
-var wanders = [...]float64{2, 8, 32, 128}
+var wanders = [...]float64{0.4, 2, 8, 32, 128}
 
 const (
 	// A point is far, and skips the filters, if it queued for this long and this many deviations.
@@ -15,8 +15,10 @@ const (
 	farDeviations = 25
 	// Scores fade so that the choice of wander can change, and are discounted because the
 	// density that they rest on was learnt from the same points.
-	scoreMemory   = 0.998
-	scoreDiscount = 0.5
+	scoreMemory   = 0.999
+	scoreDiscount = 0.7
+	// A filter this far behind the best sleeps, unless it is the best one's neighbour.
+	sleepScore = 8
 )
 
 // belief is a state and its standard deviations.
@@ -27,6 +29,7 @@ type bank struct {
 	at, base int64 // the reference time of the states, and the zero of their offsets
 	filters  [len(wanders)]kalman
 	weights  [len(wanders)]float64
+	asleep   [len(wanders)]bool
 	best     int
 	density  density
 	evidence tally
@@ -40,12 +43,13 @@ func (b *bank) restart(from belief) {
 			b.filters[i].p[j][j] = deviation * deviation
 		}
 	}
-	b.weigh()
-	b.evidence = tally{}
+	b.asleep, b.evidence = [len(wanders)]bool{}, tally{}
+	b.weigh(false)
 }
 
-// add takes in an exchange, and returns how many of its points were near the floor.
-func (b *bank) add(points [2]envelope.Point) (near int) {
+// add takes in an exchange, and returns how many of its points were near the floor. If
+// alone, only the best filter runs.
+func (b *bank) add(points [2]envelope.Point, alone bool) (near int) {
 	at := points[envelope.Forward].At
 	for direction, p := range points {
 		sign := envelope.Sign(direction)
@@ -58,31 +62,42 @@ func (b *bank) add(points [2]envelope.Point) (near int) {
 			continue
 		}
 		for i := range b.filters {
-			b.filters[i].advance(seconds(at - b.at))
-			b.filters[i].update(o, &b.density, &b.evidence, b.weights[i])
+			if b.asleep[i] = b.asleep[i] || alone && i != b.best; !b.asleep[i] {
+				b.filters[i].advance(seconds(at - b.at))
+				b.filters[i].update(o, &b.density, &b.evidence, b.weights[i])
+			}
 		}
 		b.at = at
 		near++
 	}
 	if near > 0 {
-		b.weigh()
+		b.weigh(alone)
 	}
 	return near
 }
 
-func (b *bank) weigh() {
+// weigh also puts filters to sleep, and wakes them as copies of the best.
+func (b *bank) weigh(alone bool) {
 	for i := range b.filters {
 		b.filters[i].score *= scoreMemory
 	}
 	for i := range b.filters {
-		if b.filters[i].score > b.filters[b.best].score {
+		if !b.asleep[i] && b.filters[i].score > b.filters[b.best].score {
 			b.best = i
 		}
 	}
-	total := 0.0
+	best, total := &b.filters[b.best], 0.0
 	for i := range b.filters {
-		b.weights[i] = decay(min(scoreDiscount*(b.filters[b.best].score-b.filters[i].score), reach))
-		total += b.weights[i]
+		f, wanted := &b.filters[i], i == b.best || !alone && max(i-b.best, b.best-i) == 1
+		if b.asleep[i] && wanted {
+			f.x, f.p, f.score = best.x, best.p, best.score-sleepScore
+		}
+		behind := best.score - f.score
+		b.asleep[i], b.weights[i] = !wanted && (b.asleep[i] || behind > sleepScore), 0
+		if !b.asleep[i] {
+			b.weights[i] = decay(scoreDiscount * behind)
+			total += b.weights[i]
+		}
 	}
 	for i := range b.weights {
 		b.weights[i] /= total
@@ -91,20 +106,23 @@ func (b *bank) weigh() {
 
 // belief blends the filters at a reference time.
 func (b *bank) belief(at int64) (blend belief) {
-	filters := b.filters
-	for i := range filters {
-		filters[i].advance(seconds(at - b.at))
-		for j, x := range filters[i].x {
-			blend.mean[j] += b.weights[i] * x
+	best := b.filters[b.best]
+	best.advance(seconds(at - b.at))
+	var shift, squares [states]float64 // from the best
+	for i, weight := range b.weights {
+		if weight == 0 {
+			continue
+		}
+		f := b.filters[i]
+		f.advance(seconds(at - b.at))
+		for j := range states {
+			apart := f.x[j] - best.x[j]
+			shift[j] += weight * apart
+			squares[j] += weight * (f.p[j][j] + apart*apart)
 		}
 	}
-	for j, mean := range blend.mean {
-		variance := 0.0
-		for i := range filters {
-			apart := filters[i].x[j] - mean
-			variance += b.weights[i] * (filters[i].p[j][j] + apart*apart)
-		}
-		blend.deviation[j] = math.Sqrt(variance)
+	for j := range states {
+		blend.mean[j], blend.deviation[j] = best.x[j]+shift[j], math.Sqrt(squares[j]-shift[j]*shift[j])
 	}
 	return blend
 }

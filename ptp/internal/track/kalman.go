@@ -19,6 +19,8 @@ const (
 	jumpPenalty    = 5
 	// reach is the squared distance, in deviations, past which a bump cannot explain a point.
 	reach = 18
+	// leastShare is the least part of a point that is worth counting as evidence.
+	leastShare = 1e-3
 )
 
 // kalman follows one clock, given how fast its drift wanders. Its noise is not Gaussian, so
@@ -62,7 +64,7 @@ func (f *kalman) update(o observation, d *density, evidence *tally, share float6
 		f.loosen(excess*excess, variance)
 		excess, variance, gain = f.compare(o)
 	}
-	var likelihoods [bumps]float64
+	var likelihoods, precisions [bumps]float64
 	var pull, curvature float64
 	total := 1e-4 / (1000 + math.Abs(excess)) // a point that no bump explains
 	for k := range bumps {
@@ -72,17 +74,18 @@ func (f *kalman) update(o observation, d *density, evidence *tally, share float6
 		}
 		precision := 1 / spread
 		slope := distance * precision
-		l := d.weight[k] * decay(slope*distance/2) * math.Sqrt(precision/(2*math.Pi))
-		likelihoods[k] = l
+		l := d.weight[k] * decay(slope*distance/2) * math.Sqrt(precision*(0.5/math.Pi))
+		likelihoods[k], precisions[k] = l, precision
 		total, pull, curvature = total+l, pull+l*slope, curvature+l*(precision-slope*slope)
 	}
 	pull /= total
 	f.correct(gain, pull, curvature/total+pull*pull)
 	f.score += math.Log(total)
+	share /= total
 	for k := range bumps {
-		if l := likelihoods[k]; l > 0 {
-			own := d.variance[k] / (variance + d.variance[k]) // the part of the distance that is queueing
-			evidence.add(k, share*l/total, d.mean[k]+own*(excess-d.mean[k]), own*variance)
+		if l := likelihoods[k] * share; l > leastShare {
+			own := d.variance[k] * precisions[k] // the part of the distance that is queueing
+			evidence.add(k, l, d.mean[k]+own*(excess-d.mean[k]), own*variance)
 		}
 	}
 }
@@ -96,15 +99,17 @@ func (f *kalman) correct(gain [states]float64, pull, curvature float64) {
 	}
 }
 
-// decay is close to exp(-x) for x up to reach, at a fraction of the cost.
-func decay(x float64) float64 {
-	x /= 32
-	y := 1 - x*(1-x*(1.0/2-x*(1.0/6-x/24)))
-	for range 5 {
-		y *= y
+const decaySteps = 64 // for each unit
+
+var decays = func() (d [reach*decaySteps + 1]float64) {
+	for i := range d {
+		d[i] = math.Exp(-float64(i) / decaySteps)
 	}
-	return y
-}
+	return d
+}()
+
+// decay is within 1% of exp(-x) for x from 0 to reach, at a fraction of the cost.
+func decay(x float64) float64 { return decays[min(uint(int(x*decaySteps+0.5)), reach*decaySteps)] }
 
 // loosen admits an error that the covariance had ruled out.
 func (f *kalman) loosen(squaredError, variance float64) {

@@ -1,8 +1,6 @@
 package track
 
 import (
-	"math"
-
 	"example.com/tommy/ptp/internal/envelope"
 )
 
@@ -13,9 +11,8 @@ const (
 	muchSurer = 6
 	// enoughNear bounds the cost of a replay on a quiet path, where every point counts.
 	enoughNear = 256
-	// shapeWeight is how far a full history moves the Shape. Errors last for seconds, so
-	// even that holds few independent ones.
-	shapeWeight = 0.3
+	// usualWander is the place in wanders of a plain crystal: the stiffest filter trusted to run alone.
+	usualWander = 2
 )
 
 // replay runs the filters back through the history, starting from the band, and forward
@@ -37,6 +34,7 @@ func (t *Tracker) replay() {
 		n = t.onPresentPath(n)
 	}
 	t.bank.at, t.bank.base, t.replayed = band.Anchor, band.Base, t.Count()
+	t.bank.best = max(t.bank.best, usualWander)
 	t.bank.restart(start)
 	n = t.backward(n)
 
@@ -44,13 +42,13 @@ func (t *Tracker) replay() {
 	start.mean[floor] = t.relearn()
 	t.bank.restart(start)
 	for age := n - 1; age >= 0; age-- {
-		t.bank.add(t.past(age).points)
+		t.bank.add(*t.past(age), false)
 	}
 	t.bank.density = t.bank.evidence.density()
 	t.check()
 }
 
-func (t *Tracker) past(age int) *record { return &t.ring[(t.Count()-1-age)%history] }
+func (t *Tracker) past(age int) *[2]envelope.Point { return &t.ring[(t.Count()-1-age)%history] }
 
 // relearn renews the density, and returns the floor that it is measured from.
 func (t *Tracker) relearn() float64 {
@@ -64,7 +62,7 @@ func (t *Tracker) relearn() float64 {
 func (t *Tracker) onPresentPath(n int) int {
 	band := t.Band()
 	for age := soonestReplay; age < n; age++ {
-		for direction, p := range t.past(age).points {
+		for direction, p := range t.past(age) {
 			if band.Excess(direction, p) < -disagreement*band.ErrorAt(2*band.Anchor-p.At) {
 				return age
 			}
@@ -73,30 +71,14 @@ func (t *Tracker) onPresentPath(n int) int {
 	return n
 }
 
-// backward runs from the newest exchange to the oldest. On the way it knows each moment from
-// later points alone, so its distance from what was believed then is a sample of the error.
-// It stops once it has enough points near the floor, and returns how far it went.
+// backward runs the best filter from the newest exchange to the oldest. It stops once it has
+// enough points near the floor, and returns how far it went.
 func (t *Tracker) backward(n int) int {
-	var observed Shape
-	stride, samples, near := max(2, n/(Quantiles+1)), 0, 0
-	for age := range n {
-		if near >= enoughNear {
-			n = age
-			break
-		}
-		r := t.past(age)
-		if age%stride == 0 && age > 0 && samples < Quantiles {
-			b := t.bank.belief(r.points[envelope.Forward].At)
-			apart := float64(r.correction-t.bank.base) - b.mean[offset]
-			observed[samples] = math.Abs(apart) / math.Hypot(r.deviation, b.deviation[offset])
-			samples++
-		}
-		near += t.bank.add(r.points)
+	age := 0
+	for near := 0; age < n && near < enoughNear; age++ {
+		near += t.bank.add(*t.past(age), true)
 	}
-	if samples >= Quantiles/4 {
-		t.shape.learn(observed[:samples], shapeWeight*float64(n)/history)
-	}
-	return n
+	return age
 }
 
 // doubted widens a belief before a pass, in which the points behind it will count again.

@@ -25,11 +25,17 @@ const (
 	errorPerDeviation = 1.7
 	// Also from simulation: the filters are a little too sure of themselves, and blending gains
 	// a little less than it would if the band's error were independent (a power of 0.5).
-	caution   = 1.15
+	caution   = 1.12
 	blendGain = 0.4
+	// apartShare is how much of the variance between band and filters counts as error.
+	apartShare = 0.3
+	// Up to youth exchanges, too few have been seen to show how bad a fit can be.
+	youth, youthCaution = 64, 0.27
 	// disagreement is how many times its Error the band may lie from the filters, past slack.
 	disagreement = 4
 	slack        = 400
+	// A floor that no probe has come near for longestSunk exchanges belongs to an old route.
+	longestSunk = 256
 )
 
 // Fix is the estimate at one moment.
@@ -45,18 +51,11 @@ type Tracker struct {
 	envelope envelope.Filter
 	bank     bank
 	agreed   bool // between bank and envelope
-	shape    Shape
+	sunk     int  // checks in a row at which the bank's floor lay under the band's
 
-	ring     [history]record
+	ring     [history][2]envelope.Point
 	replayed int // the count at the last replay
 	repairs  int // recent replays out of turn; each doubles the wait for the next, to bound the cost
-}
-
-// record is an exchange, and what was believed just before it.
-type record struct {
-	points     [2]envelope.Point
-	correction int64
-	deviation  float64
 }
 
 // Count is the number of exchanges added.
@@ -65,25 +64,15 @@ func (t *Tracker) Count() int { return t.envelope.Count() }
 // Band is the envelope's current fit.
 func (t *Tracker) Band() *envelope.Band { return &t.envelope.Band }
 
-// Shape is the distribution of the errors seen so far.
-func (t *Tracker) Shape() *Shape { return &t.shape }
-
 // Add takes an exchange, which must be later than the last in both directions.
 func (t *Tracker) Add(points [2]envelope.Point) {
-	r := record{points: points}
-	if t.Count() == 0 {
-		t.shape = firstShape
-	} else {
-		fix := t.At(points[envelope.Forward].At)
-		r.correction, r.deviation = fix.Correction, fix.Deviation
-	}
-	t.ring[t.Count()%history] = r
+	t.ring[t.Count()%history] = points
 	t.envelope.Add(points)
 	if t.Count() < firstReplay {
 		return
 	}
 	if t.replayed > 0 {
-		t.bank.add(points)
+		t.bank.add(points, false)
 		t.check()
 	}
 	switch since := t.Count() - t.replayed; {
@@ -104,7 +93,11 @@ func (t *Tracker) check() {
 	band := t.Band()
 	b := t.bank.belief(band.Anchor)
 	limit := disagreement*band.Error + max(min(b.mean[floor], band.Floor), slack)
-	t.agreed = math.Abs(b.mean[offset]+float64(t.bank.base-band.Base)-band.Offset) <= limit &&
+	t.sunk++
+	if band.Floor-b.mean[floor] <= disagreement*band.Error+slack/2 {
+		t.sunk = 0
+	}
+	t.agreed = t.sunk < longestSunk && math.Abs(b.mean[offset]+float64(t.bank.base-band.Base)-band.Offset) <= limit &&
 		band.Floor-b.mean[floor] <= limit && b.deviation[offset] <= disagreement*band.Error+slack &&
 		math.Abs(b.mean[drift]) <= envelope.MaxDrift*1e9
 }
@@ -119,10 +112,15 @@ func (t *Tracker) At(now int64) Fix {
 		// The band is the better of the two where delays are smooth and the floor is rarely met.
 		variance := b.deviation[offset] * b.deviation[offset]
 		weight := fix.Deviation * fix.Deviation / (fix.Deviation*fix.Deviation + variance)
-		correction += weight * (b.mean[offset] + float64(t.bank.base-band.Base) - correction)
+		apart := b.mean[offset] + float64(t.bank.base-band.Base) - correction
+		correction += weight * apart
 		fix.Drift += weight * (b.mean[drift]/1e9 - fix.Drift)
 		fix.Floor, fix.Deviation = b.mean[floor], caution*b.deviation[offset]*math.Pow(weight, blendGain)
+		// What the two differ by is error too, and an event's stamp has half the noise of a delay.
+		fix.Deviation = math.Sqrt(fix.Deviation*fix.Deviation + apartShare*weight*(1-weight)*apart*apart + t.bank.density.variance[0]/2)
 	}
+	young := youth / float64(max(t.Count(), youth))
+	fix.Deviation *= 1 + youthCaution*young*young
 	fix.Correction = band.Base + int64(math.Round(correction))
 	return fix
 }
