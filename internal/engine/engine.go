@@ -154,7 +154,7 @@ func New(config Config, committed *ledger.Ledger, first *Epoch, network Network,
 		signer:    mac.NewSigner(),
 		datagram:  make([]byte, 0, wire.MaxDatagram),
 	}
-	e.group.Session, e.group.First = config.Session, 1
+	e.group.Serial, e.group.Session, e.group.First = committed.Groups+1, config.Session, 1
 	if committed.Session == config.Session {
 		e.group.First, e.rank = committed.Next, committed.Rank
 	}
@@ -199,7 +199,7 @@ func (e *Engine) Advance(now int64) (more bool) {
 		e.checkHold(now)
 	}
 	e.serveAttention(now)
-	more = e.release(now)
+	more = e.release(now) && !e.paused
 	e.askBlockers(now)
 	e.sweepClients(now)
 	return more
@@ -223,6 +223,7 @@ func (e *Engine) Output() *ledger.Group { return &e.group }
 // NextGroup starts a new group in the same memory, once the caller is done with Output.
 func (e *Engine) NextGroup() {
 	g := &e.group
+	g.Serial++
 	g.First, g.Count, g.Notes, g.Blocks = g.Next(), 0, g.Notes[:0], g.Blocks[:0]
 }
 

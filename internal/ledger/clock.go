@@ -64,6 +64,9 @@ func (c *Clock) Core() core.Clock {
 	return core.Clock{Anchor: c.Anchor, Offset: c.Offset, Drift: c.Drift, Window: c.Corrections[:c.Size]}
 }
 
+// DriftPPM returns the drift in parts per million.
+func (c *Clock) DriftPPM() float64 { return float64(c.Drift) * 1e6 / (1 << 40) }
+
 // AppendEpoch notes that a new model is in force. The clocks that changed follow it.
 func AppendEpoch(notes []byte, threshold float64) []byte {
 	return be.AppendUint64(append(notes, noteEpoch), math.Float64bits(threshold))

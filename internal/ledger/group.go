@@ -13,6 +13,8 @@ import (
 // Group is committed whole or not at all. Its notes take effect before its messages, and it
 // ends at the end of a batch.
 type Group struct {
+	Serial  uint64 // counts the groups of a journal, from 1
+	Time    int64  // when it was committed
 	Session mold.Session
 	First   uint64 // number of the first message, or of the next if there is none
 	Count   int
@@ -33,6 +35,9 @@ const (
 	noteEpoch  = 'P' // threshold 8
 	noteClock  = 'C' // see AppendClock
 	noteEnd    = 'Z'
+	noteDoubt  = 'D'
+	// Only in checkpoints: client 2, flags 1 (live 1, awaited 2, suspended 4).
+	noteStanding = 'S'
 
 	loginSize = 19
 	// RejectSize is the size of a rejection's note.
@@ -56,3 +61,7 @@ func AppendReject(notes []byte, client uint16, run wire.Rejection) []byte {
 
 // AppendEnd notes that the Mold session ends with this group.
 func AppendEnd(notes []byte) []byte { return append(notes, noteEnd) }
+
+// AppendDoubt notes that groups may have been lost before this one, and logins with them. So no
+// instance is known any more, and any may resume.
+func AppendDoubt(notes []byte) []byte { return append(notes, noteDoubt) }

@@ -14,6 +14,7 @@ type Ledger struct {
 	Session   mold.Session
 	Next      uint64 // number of the next message
 	Rank      uint64 // of the next batch
+	Groups    uint64 // the serial of the last group
 	Ended     bool   // the session was ended, so it cannot be resumed
 	Epoch     uint64
 	Threshold float64
@@ -35,7 +36,7 @@ type Client struct {
 
 // Reasons why a group cannot be applied.
 var (
-	ErrNumber  = errors.New("the group does not start at the next message number")
+	ErrNumber  = errors.New("the group does not follow the one before it")
 	ErrNote    = errors.New("the group has a malformed note")
 	ErrMessage = errors.New("the group has a malformed message")
 )
@@ -45,18 +46,25 @@ func (l *Ledger) Apply(group *Group) error {
 	if group.Session != l.Session {
 		l.Session, l.Next, l.Rank, l.Ended = group.Session, 1, 0, false
 	}
-	if group.First != l.Next {
+	if group.First != l.Next || group.Serial != l.Groups+1 {
 		return ErrNumber
 	}
-	for notes := group.Notes; len(notes) > 0; {
+	if err := l.applyNotes(group.Notes); err != nil {
+		return err
+	}
+	l.Next, l.Groups = group.Next(), group.Serial
+	return l.applyMessages(group.Blocks, group.Count)
+}
+
+func (l *Ledger) applyNotes(notes []byte) error {
+	for len(notes) > 0 {
 		size, ok := l.applyNote(notes)
 		if !ok {
 			return ErrNote
 		}
 		notes = notes[size:]
 	}
-	l.Next = group.Next()
-	return l.applyMessages(group.Blocks, group.Count)
+	return nil
 }
 
 func (l *Ledger) applyNote(note []byte) (size int, ok bool) {
@@ -64,16 +72,25 @@ func (l *Ledger) applyNote(note []byte) (size int, ok bool) {
 	case kind == noteEnd:
 		l.Ended = true
 		return 1, true
+	case kind == noteDoubt:
+		for id := range l.Clients {
+			l.Clients[id].Instance = 0
+		}
+		return 1, true
 	case kind == noteEpoch && len(note) >= epochSize:
 		l.Epoch++
 		l.Threshold = math.Float64frombits(be.Uint64(note[1:]))
 		return epochSize, true
-	case len(note) < loginSize || be.Uint16(note[1:]) > wire.MaxClient:
+	case len(note) < standingSize || be.Uint16(note[1:]) > wire.MaxClient:
 		return 0, false
 	}
 	id := be.Uint16(note[1:])
 	switch kind := note[0]; {
-	case kind == noteLogin:
+	case kind == noteStanding:
+		c := &l.Clients[id]
+		c.Live, c.Awaited, c.Suspended = note[3]&1 != 0, note[3]&2 != 0, note[3]&4 != 0
+		return standingSize, true
+	case kind == noteLogin && len(note) >= loginSize:
 		l.Clients[id].Instance = be.Uint64(note[3:])
 		l.Done[id] = max(l.Done[id], be.Uint64(note[11:]))
 		return loginSize, true
