@@ -41,7 +41,7 @@ func ExampleDial() {
 
 func serve() (address string, stop func()) {
 	settings, err := config.Load("", config.Override{Key: "listen", Value: "127.0.0.1:0"}, config.Override{Key: "http", Value: "127.0.0.1:0"},
-		config.Override{Key: "feed.destinations", Value: []any{"239.77.0.200:7499"}})
+		config.Override{Key: "journal.dir", Value: ""}, config.Override{Key: "feed.destinations", Value: []any{"239.77.0.200:7499"}})
 	if err != nil {
 		log.Fatal(err)
 	}

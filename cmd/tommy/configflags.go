@@ -1,6 +1,8 @@
 package main
 
 import (
+	"slices"
+
 	"github.com/spf13/cobra"
 
 	"example.com/tommy/internal/config"
@@ -17,6 +19,7 @@ var configFlags = []struct {
 	{"datapath", "datapath", "", "`path` of packets: udp (default) or af_xdp"},
 	{"keys", "keys", "", "`directory` of client keys"},
 	{"allow-keyless", "allow_keyless", false, "serve beyond loopback without keys"},
+	{"journal", "journal.dir", "", "the journal's `directory`; empty for none (default tommy-journal)"},
 	{"feed", "feed.destinations", []string(nil), "`address` of a feed; repeat it for A and B (default 239.77.0.1:7410)"},
 	{"probe-listen", "clocks.listen", "", "`address` for probes (default: port 7401 of the listen address)"},
 	{"timestamping", "clocks.timestamping", "", "`source` of probe stamps: auto (default), software or hardware"},
@@ -27,12 +30,16 @@ var configFlags = []struct {
 	{"spin", "threads.spin", false, "never sleep, for the lowest latency"},
 }
 
-// addConfigFlags adds --config and the flags that override it. It returns their loader.
-func addConfigFlags(cmd *cobra.Command) (load func() (*config.Config, error)) {
+// addConfigFlags adds --config and the flags that override it: those named, or all. It returns
+// their loader.
+func addConfigFlags(cmd *cobra.Command, only ...string) (load func(...config.Override) (*config.Config, error)) {
 	flags := cmd.Flags()
 	path := flags.String("config", "", "TOML config `file`")
 	values := make([]func() any, len(configFlags))
 	for i, flag := range configFlags {
+		if len(only) > 0 && !slices.Contains(only, flag.name) {
+			continue
+		}
 		switch flag.zero.(type) {
 		case string:
 			values[i] = valueOf(flags.String(flag.name, "", flag.usage))
@@ -51,8 +58,7 @@ func addConfigFlags(cmd *cobra.Command) (load func() (*config.Config, error)) {
 			}
 		}
 	}
-	return func() (*config.Config, error) {
-		var overrides []config.Override
+	return func(overrides ...config.Override) (*config.Config, error) {
 		for i, flag := range configFlags {
 			if flags.Changed(flag.name) {
 				overrides = append(overrides, config.Override{Flag: flag.name, Key: flag.key, Value: values[i]()})

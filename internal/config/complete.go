@@ -61,6 +61,8 @@ func (c *Config) checkOrdering() error {
 		return c.Problem("ordering.max_hold", "%v would exclude a client for one lost heartbeat; make it at least %v, or shorten heartbeat", o.MaxHold, 3*o.Heartbeat)
 	case o.MaxSpan+2*c.Clocks.MaxUncertainty > o.MaxHold/2:
 		return c.Problem("ordering.max_hold", "%v leaves no time for max_span and twice clocks.max_uncertainty; make it at least %v, or shorten those", o.MaxHold, 2*(o.MaxSpan+2*c.Clocks.MaxUncertainty))
+	case c.Journal.Retention != 0 && c.Journal.Retention < 2*c.Journal.Segment:
+		return c.Problem("journal.retention", "whole segments are deleted, so it must hold two; raise it, or lower journal.segment")
 	case c.Limits.Buffer/wire.EventCharge <= o.MaxBatch:
 		return c.Problem("limits.buffer", "it cannot hold a batch of %d events; make it over %d bytes, or lower ordering.max_batch", o.MaxBatch, (o.MaxBatch+1)*wire.EventCharge)
 	}

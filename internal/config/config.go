@@ -23,6 +23,7 @@ type Config struct {
 	Rerequest Rerequest
 	Ordering  Ordering
 	Clocks    Clocks
+	Journal   Journal
 	Limits    Limits
 	Clients   []Client
 
@@ -80,6 +81,14 @@ type Clocks struct {
 	Domain         int
 }
 
+// Journal says where and how the feed is stored.
+type Journal struct {
+	Dir       string // empty for no journal
+	Sync      string
+	Segment   int
+	Retention int
+}
+
 // Limits holds what applies to each client unless its own entry says otherwise.
 type Limits struct {
 	Buffer int
@@ -120,6 +129,7 @@ func Default() *Config {
 			ProbeInterval: 100 * time.Millisecond, Refresh: 500 * time.Millisecond,
 			MaxUncertainty: time.Millisecond, Timestamping: "auto",
 		},
+		Journal: Journal{Dir: "tommy-journal", Sync: "background", Segment: 64 << 20, Retention: 8 << 30},
 		Limits:  Limits{Buffer: 256 << 10},
 		origins: map[string]string{},
 	}

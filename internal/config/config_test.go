@@ -87,3 +87,23 @@ func TestEveryKeyIsDocumented(t *testing.T) {
 		}
 	}
 }
+
+func FuzzParse(f *testing.F) {
+	f.Add("listen = \"[::1]:1\"\n[ordering]\nmax_hold = \"1s\"\n[[client]]\nid = 7\nsource = \"ptp4l\"\n")
+	f.Add("limits = { buffer = \"1MiB\", \"a.b\" = [1] }\nclient = [{ id = 1 }, 2]\n")
+	f.Fuzz(func(t *testing.T, text string) {
+		c := Default()
+		if err := c.parse("f.toml", []byte(text)); err != nil {
+			if !strings.HasPrefix(err.Error(), "f.toml") {
+				t.Fatalf("the error does not name the file: %v", err)
+			}
+			return
+		}
+		for _, client := range c.Clients {
+			if client.ID < 1 || client.ID > 1024 {
+				t.Fatalf("client %d was accepted", client.ID)
+			}
+		}
+		_ = c.complete()
+	})
+}

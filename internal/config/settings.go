@@ -55,6 +55,11 @@ func (c *Config) settings() map[string]setter {
 		"clocks.refresh":         into(&c.Clocks.Refresh, duration(10*time.Millisecond, time.Minute)),
 		"clocks.max_uncertainty": into(&c.Clocks.MaxUncertainty, duration(time.Nanosecond, time.Second)),
 
+		"journal.dir":       into(&c.Journal.Dir, text),
+		"journal.sync":      into(&c.Journal.Sync, oneOf("background", "always")),
+		"journal.segment":   into(&c.Journal.Segment, size(64<<10, 1<<30)),
+		"journal.retention": into(&c.Journal.Retention, size(0, 1<<60)),
+
 		"limits.buffer": into(&c.Limits.Buffer, size(4<<10, 64<<20)),
 		"limits.rate":   into(&c.Limits.Rate, integer(0, maxRate)),
 	}

@@ -109,7 +109,13 @@ func (e *Engine) takeEvents(c *client, events wire.Events, arrival int64) {
 func (e *Engine) take(c *client, timestamp int64, payload []byte, arrival int64) bool {
 	corrected, reason := e.judge(c, timestamp, arrival)
 	if reason != 0 {
-		return e.reject(c, reason)
+		if !e.reject(c, reason) {
+			return false
+		}
+		if reason != wire.RejectFuture {
+			e.raiseWatermark(c, timestamp, arrival) // so that a flood of them holds nobody up
+		}
+		return true
 	}
 	charge := wire.EventCharge + len(payload)
 	if c.charged+charge > e.config.Buffer || e.core.Push(int(c.id), timestamp) != nil {
@@ -137,12 +143,12 @@ func (e *Engine) take(c *client, timestamp int64, payload []byte, arrival int64)
 
 func (e *Engine) judge(c *client, timestamp, arrival int64) (corrected int64, reason wire.RejectReason) {
 	switch {
-	case c.suspended:
-		return 0, wire.RejectSuspended
 	case timestamp < c.watermark || timestamp < 0 && !plausible(timestamp):
 		return 0, wire.RejectBackwards
 	case !plausible(timestamp):
 		return 0, wire.RejectFuture
+	case c.suspended:
+		return 0, wire.RejectSuspended
 	case c.received >= c.limit:
 		return 0, wire.RejectRate
 	}

@@ -22,6 +22,8 @@ type Observation struct {
 	NextMessage, Epoch, FeedPackets uint64
 	Drops                           map[string]map[string]uint64 // by stage, then reason
 	Probes, Rerequests              map[string]uint64
+	JournalWritten                  uint64
+	JournalKept                     int64
 	RingDepths                      []int
 	Estimates                       []ptp.Estimate
 }
@@ -45,6 +47,9 @@ func (observe collector) Collect(out chan<- prometheus.Metric) {
 	s.traffic(seen)
 	s.ordering(seen)
 	s.clients(seen)
+	s.counter("journal_written_bytes_total", "Bytes written to the journal.", seen.JournalWritten)
+	s.gauge("journal_size_bytes", "Bytes that the journal keeps.", float64(seen.JournalKept))
+	s.flag("commits_paused", "1 while events cannot be committed, and so are not acknowledged.", seen.Engine.Paused)
 }
 
 func (s sink) traffic(seen *Observation) {

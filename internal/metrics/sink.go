@@ -19,6 +19,14 @@ func (s sink) gauge(name, help string, value float64, labels ...string) {
 	s.send(prometheus.GaugeValue, name, help, value, labels...)
 }
 
+func (s sink) flag(name, help string, set bool, labels ...string) {
+	value := 0.0
+	if set {
+		value = 1
+	}
+	s.gauge(name, help, value, labels...)
+}
+
 func (s sink) send(kind prometheus.ValueType, name, help string, value float64, labels ...string) {
 	var names, values []string
 	for i := 0; i < len(labels); i += 2 {

@@ -7,6 +7,7 @@ import (
 
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/engine"
+	"example.com/tommy/internal/outlet"
 )
 
 const (
@@ -22,7 +23,7 @@ const (
 // snapshot is what the ordering thread shows of itself.
 type snapshot struct {
 	engine.Stats
-	outletCounts
+	outlet.Counts
 	Next, Rank, Epoch uint64
 }
 
@@ -46,7 +47,7 @@ func (s *Server) order(ready func()) error {
 		if busy {
 			busyAt = now
 		} else if !s.config.Threads.Spin && (now-busyAt > linger || s.engine.Idle()) {
-			s.waiter.Wait(time.Duration(min(s.engine.Deadline(), s.outlet.beatAt) - now))
+			s.waiter.Wait(time.Duration(min(s.engine.Deadline(), s.outlet.NextHeartbeat()) - now))
 		}
 	}
 	return s.shutDown()
@@ -61,36 +62,20 @@ func (s *Server) step() (now int64, busy bool, err error) {
 	}
 	now = clock.Now()
 	more := s.engine.Advance(now)
-	if err := s.commit(now); err != nil {
+	if err := s.commits.Commit(now); err != nil {
 		return now, false, err
 	}
-	s.outlet.heartbeat(now)
-	s.outlet.flush()
-	if s.outlet.err != nil {
-		return now, false, fmt.Errorf("cannot send: %w", s.outlet.err)
+	s.outlet.Heartbeat(now)
+	if err := s.outlet.Flush(); err != nil {
+		return now, false, fmt.Errorf("cannot send: %w", err)
 	}
 	return now, found > 0 || more, nil
-}
-
-func (s *Server) commit(now int64) error {
-	group := s.engine.Output()
-	if group.Empty() {
-		return nil
-	}
-	if err := s.ledger.Apply(group); err != nil {
-		return fmt.Errorf("the engine made a bad group, which is a bug: %w", err)
-	}
-	s.history.Append(group.First, group.Count, group.Blocks)
-	s.outlet.publish(group, now)
-	s.engine.NextGroup()
-	s.engine.Committed(now)
-	return nil
 }
 
 func (s *Server) publishStats(now int64) {
 	draft := s.stats.Draft()
 	s.engine.Snapshot(&draft.Stats, now)
-	draft.outletCounts = s.outlet.counts
+	draft.Counts = s.outlet.Counts
 	draft.Next, draft.Rank, draft.Epoch = s.ledger.Next, s.ledger.Rank, s.ledger.Epoch
 	s.stats.Publish()
 }
@@ -99,24 +84,32 @@ func (s *Server) shutDown() error {
 	s.log.Info("draining")
 	s.engine.Drain()
 	for deadline := clock.Now() + drainLimit; !s.engine.Drained(); {
-		now, _, err := s.step()
+		now, busy, err := s.step()
 		if err != nil {
 			return err
+		}
+		if !busy {
+			s.waiter.Wait(time.Millisecond)
 		}
 		if now > deadline {
 			return errors.New("could not commit the waiting events; their senders keep them, and send them again after a restart")
 		}
 	}
 	s.engine.End()
-	if err := s.commit(clock.Now()); err != nil {
+	if err := s.commits.Commit(clock.Now()); err != nil {
 		return err
+	}
+	if !s.ledger.Ended {
+		return errors.New("the journal's disk is full, so the feed was not ended; a restart resumes it")
 	}
 	s.publishStats(clock.Now())
 	for range endRepeats {
-		s.outlet.endSession()
-		s.outlet.flush()
+		s.outlet.EndSession()
+		if err := s.outlet.Flush(); err != nil {
+			return fmt.Errorf("cannot send: %w", err)
+		}
 		time.Sleep(endPause)
 	}
 	s.log.Info("feed ended", "session", s.session.String(), "messages", s.ledger.Next-1)
-	return s.outlet.err
+	return nil
 }

@@ -17,6 +17,9 @@ func (s *Server) observe() *metrics.Observation {
 		Rerequests: s.rerequest.Counters(),
 		Estimates:  s.clocks.estimates(nil),
 	}
+	if s.journal != nil {
+		seen.JournalWritten, seen.JournalKept = s.journal.Written(), s.journal.Kept()
+	}
 	for reason := range engine.DropReasons {
 		count := shown.Drops[reason]
 		for _, w := range s.intake.workers {

@@ -1,5 +1,5 @@
 // Package server assembles the sequencer. In the order that an event travels: intake.go takes
-// it from the network, loop.go has the engine order it, and outlet.go sends it on the feed.
+// it from the network, loop.go has the engine order it, and package outlet sends it on the feed.
 // clocks.go keeps the model current, off that path.
 package server
 
@@ -15,12 +15,15 @@ import (
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/commit"
 	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/engine"
 	"example.com/tommy/internal/feed"
+	"example.com/tommy/internal/journal"
 	"example.com/tommy/internal/latest"
 	"example.com/tommy/internal/ledger"
 	"example.com/tommy/internal/mold"
+	"example.com/tommy/internal/outlet"
 	"example.com/tommy/internal/rerequest"
 )
 
@@ -36,9 +39,10 @@ type Server struct {
 	roster atomic.Pointer[[]config.Member]
 	keys   atomic.Pointer[engine.Keyring]
 
+	journal   *journal.Journal // nil without one
 	port      *dataplane.Port
 	intake    *intake
-	outlet    *outlet
+	outlet    *outlet.Outlet
 	clocks    *clocks
 	rerequest *rerequest.Server
 	web       *web
@@ -47,7 +51,7 @@ type Server struct {
 	// The ordering thread's own.
 	engine  *engine.Engine
 	ledger  *ledger.Ledger
-	history *feed.History
+	commits commit.Committer
 
 	stats    *latest.Value[snapshot]
 	stopping atomic.Bool
@@ -67,7 +71,7 @@ type Info struct {
 // Open opens every socket, in the calling goroutine. Run must follow, and closes them.
 func Open(settings *config.Config, log *slog.Logger) (*Server, error) {
 	s := &Server{config: settings, log: log, ledger: new(ledger.Ledger), stats: latest.New[snapshot]()}
-	for _, step := range []func() error{s.loadRoster, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb} {
+	for _, step := range []func() error{s.loadRoster, s.openJournal, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.close())
 		}
@@ -98,6 +102,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 
 	s.intake.start(helpers, group)
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
+	group.Go(func() error { return s.keepHouse(helpers) })
 	group.Go(func() error { return s.web.run(helpers) })
 	group.Go(func() error {
 		defer stopHelpers()
@@ -155,14 +160,18 @@ func (s *Server) openPort() (err error) {
 }
 
 func (s *Server) openFeed() (err error) {
-	s.session = mold.NewSession(clock.Now(), s.ledger.Session)
-	s.history = feed.NewHistory(s.config.Rerequest.Memory, 1)
-	if s.outlet, err = newOutlet(s.port, s.config.Feed.Destinations, s.session, s.history.Next()); err != nil {
+	next := uint64(1)
+	if s.session == s.ledger.Session {
+		next = s.ledger.Next
+	}
+	s.commits.History = feed.NewHistory(s.config.Rerequest.Memory, next)
+	if s.outlet, err = outlet.New(s.port, s.config.Feed.Destinations, s.session, next); err != nil {
 		return err
 	}
 	settings := s.config.Rerequest
 	s.rerequest, err = rerequest.Listen(rerequest.Config{
-		Listen: settings.Listen, Session: s.session, History: s.history, Allow: settings.Allow, Rate: settings.Rate,
+		Listen: settings.Listen, Session: s.session, History: s.commits.History, Archive: s.openArchive(),
+		Allow: settings.Allow, Rate: settings.Rate,
 	})
 	if err != nil {
 		return s.config.Problem("rerequest.listen", "%w", err)
@@ -189,6 +198,7 @@ func (s *Server) startEngine() (err error) {
 	if err != nil {
 		return fmt.Errorf("cannot start ordering: %w", err)
 	}
+	s.commits.Engine, s.commits.Publish = s.engine, s.outlet.Publish
 	for _, member := range *s.roster.Load() {
 		s.engine.Admit(uint16(member.ID), engine.Policy{Rate: member.Rate, Source: member.Source})
 	}

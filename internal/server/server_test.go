@@ -276,7 +276,7 @@ func TestMetricsCountEventsAndDrops(t *testing.T) {
 }
 
 func TestXDPThatCannotBeHadIsAnError(t *testing.T) {
-	settings, err := config.Load("", set("listen", "127.0.0.1:0"), set("datapath", "af_xdp"), set("interface", "nosuch0"))
+	settings, err := config.Load("", set("listen", "127.0.0.1:0"), set("datapath", "af_xdp"), set("interface", "nosuch0"), set("journal.dir", ""))
 	must(t, err)
 	if _, err := Open(settings, slog.New(slog.DiscardHandler)); err == nil || !strings.Contains(err.Error(), "nosuch0") {
 		t.Fatalf("got %v", err)

@@ -2,6 +2,7 @@ package server
 
 import (
 	"fmt"
+	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -123,9 +124,9 @@ func TestClientReportsChronydCorrections(t *testing.T) {
 }
 
 func TestHardwareStampsThatCannotBeHadAreAnError(t *testing.T) {
-	settings, err := config.Load("", set("listen", "127.0.0.1:0"), set("clocks.timestamping", "hardware"))
+	settings, err := config.Load("", set("listen", "127.0.0.1:0"), set("clocks.timestamping", "hardware"), set("journal.dir", ""))
 	must(t, err)
-	if _, err := Open(settings, nil); err == nil || !strings.Contains(err.Error(), "hardware") || !strings.Contains(err.Error(), "lo") {
+	if _, err := Open(settings, slog.New(slog.DiscardHandler)); err == nil || !strings.Contains(err.Error(), "hardware") || !strings.Contains(err.Error(), "lo") {
 		t.Fatalf("got %v", err)
 	}
 }

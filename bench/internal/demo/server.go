@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
@@ -39,7 +40,7 @@ func serveArguments(at site, datapath, keys string, feed netip.AddrPort) []strin
 	free := netip.AddrPortFrom(at.server, 0).String()
 	return []string{
 		"serve", "--datapath", datapath, "--interface", at.serverInterface, "--keys", keys, "--feed", feed.String(),
-		"--listen", free, "--probe-listen", free, "--rerequest-listen", free, "--http", "127.0.0.1:0",
+		"--journal", filepath.Join(keys, "journal"), "--listen", free, "--probe-listen", free, "--rerequest-listen", free, "--http", "127.0.0.1:0",
 		"--rerequest-allow", netip.PrefixFrom(at.client, at.client.BitLen()).String(),
 	}
 }

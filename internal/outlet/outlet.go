@@ -1,4 +1,5 @@
-package server
+// Package outlet sends the feed and the replies to clients, in bursts.
+package outlet
 
 import (
 	"fmt"
@@ -13,7 +14,7 @@ import (
 )
 
 const (
-	outletSize = 128
+	capacity = 128
 	// sendPatience is how long a full transmit queue may hold the ordering thread. What is
 	// then dropped is counted, and comes again by retransmission or re-request.
 	sendPatience = int64(2 * time.Millisecond)
@@ -22,12 +23,12 @@ const (
 	idleBeat  = int64(100 * time.Millisecond)
 )
 
-// outlet gathers the ordering thread's datagrams, so that one system call sends many.
-type outlet struct {
+// Outlet gathers one goroutine's datagrams, so that one system call sends many.
+type Outlet struct {
 	queue        dataplane.Queue
 	destinations []dataplane.Addr
 	packets      []dataplane.Packet
-	buffers      [outletSize][mold.MaxPacket]byte
+	buffers      [capacity][mold.MaxPacket]byte
 	packer       feed.Packer
 	err          error
 
@@ -35,17 +36,19 @@ type outlet struct {
 	next     uint64
 	beatAt   int64
 	beatWait int64
-	counts   outletCounts
+	Counts   Counts
 }
 
-type outletCounts struct {
+// Counts says what an Outlet has sent, and what a full queue made it drop.
+type Counts struct {
 	FeedPackets uint64
 	Unsent      uint64
 }
 
-func newOutlet(port *dataplane.Port, destinations []netip.AddrPort, session mold.Session, next uint64) (*outlet, error) {
-	o := &outlet{
-		queue: port.Queues()[0], packets: make([]dataplane.Packet, 0, outletSize),
+// New returns an Outlet whose feed goes on at the message number next.
+func New(port *dataplane.Port, destinations []netip.AddrPort, session mold.Session, next uint64) (*Outlet, error) {
+	o := &Outlet{
+		queue: port.Queues()[0], packets: make([]dataplane.Packet, 0, capacity),
 		session: session, next: next, beatWait: idleBeat,
 	}
 	for _, destination := range destinations {
@@ -59,20 +62,21 @@ func newOutlet(port *dataplane.Port, destinations []netip.AddrPort, session mold
 }
 
 // Send queues a datagram for a client.
-func (o *outlet) Send(to dataplane.Addr, datagram []byte) {
+func (o *Outlet) Send(to dataplane.Addr, datagram []byte) {
 	buffer := o.reserve(1)
 	o.packets = append(o.packets, dataplane.Packet{Data: buffer[:copy(buffer, datagram)], Addr: to})
 }
 
 // reserve makes room for some packets, and returns the first one's buffer.
-func (o *outlet) reserve(packets int) []byte {
-	if len(o.packets)+packets > outletSize {
-		o.flush()
+func (o *Outlet) reserve(packets int) []byte {
+	if len(o.packets)+packets > capacity {
+		_ = o.Flush() // the caller's own Flush returns the failure
 	}
 	return o.buffers[len(o.packets)][:]
 }
 
-func (o *outlet) publish(group *ledger.Group, now int64) {
+// Publish queues a group's messages for each feed.
+func (o *Outlet) Publish(group *ledger.Group, now int64) {
 	if group.Count == 0 {
 		return
 	}
@@ -83,7 +87,8 @@ func (o *outlet) publish(group *ledger.Group, now int64) {
 	o.next, o.beatWait, o.beatAt = group.Next(), firstBeat, now+firstBeat
 }
 
-func (o *outlet) heartbeat(now int64) {
+// Heartbeat queues a feed heartbeat if one is due.
+func (o *Outlet) Heartbeat(now int64) {
 	if now >= o.beatAt {
 		o.toFeeds(mold.AppendHeartbeat(o.reserve(len(o.destinations))[:0], o.session, o.next))
 		o.beatWait = min(2*o.beatWait, idleBeat)
@@ -91,19 +96,23 @@ func (o *outlet) heartbeat(now int64) {
 	}
 }
 
-func (o *outlet) endSession() {
+// EndSession queues the packet that ends the feed.
+func (o *Outlet) EndSession() {
 	o.toFeeds(mold.AppendEndOfSession(o.reserve(len(o.destinations))[:0], o.session, o.next))
 }
 
-func (o *outlet) toFeeds(packet []byte) {
+func (o *Outlet) toFeeds(packet []byte) {
 	for _, to := range o.destinations {
 		o.packets = append(o.packets, dataplane.Packet{Data: packet, Addr: to})
 	}
-	o.counts.FeedPackets++
+	o.Counts.FeedPackets++
 }
 
-// flush sends what is queued. A failure stays in err.
-func (o *outlet) flush() {
+// NextHeartbeat returns when Heartbeat is next due.
+func (o *Outlet) NextHeartbeat() int64 { return o.beatAt }
+
+// Flush sends what is queued. Once it has failed, it always does.
+func (o *Outlet) Flush() error {
 	rest, giveUp := o.packets, int64(0)
 	o.packets = o.packets[:0]
 	for len(rest) > 0 && o.err == nil {
@@ -118,5 +127,6 @@ func (o *outlet) flush() {
 			break
 		}
 	}
-	o.counts.Unsent += uint64(len(rest))
+	o.Counts.Unsent += uint64(len(rest))
+	return o.err
 }
