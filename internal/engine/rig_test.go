@@ -39,6 +39,7 @@ type rig struct {
 
 	gateways    []*gateway
 	up, down    []packet
+	replies     [][]byte // all that the engine ever sent
 	uncertainty map[uint16]int64
 	stalled     bool // commits fail
 	random      uint64
@@ -106,6 +107,7 @@ func (r *rig) must(err error) {
 }
 
 func (r *rig) Send(to dataplane.Addr, datagram []byte) {
+	r.replies = append(r.replies, bytes.Clone(datagram))
 	r.down = append(r.down, packet{to.Port(), bytes.Clone(datagram)})
 }
 
@@ -160,10 +162,7 @@ func (r *rig) step() {
 	r.up, r.down = nil, nil
 	r.refresh()
 	for _, p := range up {
-		if key := r.gate.Check(p.data); key != nil {
-			from := dataplane.Addr{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), p.port)}
-			r.engine.Receive(&engine.Datagram{Data: p.data, From: from, Key: key, Arrival: r.now})
-		}
+		r.deliver(p)
 	}
 	r.engine.Advance(r.now)
 	r.commit()
@@ -176,6 +175,13 @@ func (r *rig) step() {
 		if !g.frozen {
 			g.Tick(r.now, g.stamp())
 		}
+	}
+}
+
+func (r *rig) deliver(p packet) {
+	if key := r.gate.Check(p.data); key != nil {
+		from := dataplane.Addr{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), p.port)}
+		r.engine.Receive(&engine.Datagram{Data: p.data, From: from, Key: key, Arrival: r.now})
 	}
 }
 

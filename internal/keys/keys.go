@@ -40,7 +40,7 @@ func Write(dir string, id uint16) ([]byte, error) {
 	path := Path(dir, id)
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
-		return nil, fmt.Errorf("%s exists, and a key is never overwritten; move it away first", path)
+		return nil, errExists(path)
 	}
 	if err != nil {
 		return nil, err
