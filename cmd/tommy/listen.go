@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/tommy/client"
+	"example.com/tommy/internal/feedtext"
 )
 
 func init() { commands = append(commands, newListenCommand) }
@@ -29,7 +30,7 @@ func newListenCommand() *cobra.Command {
 			"  tommy listen --feed 239.77.0.1:7410 --feed 239.77.0.2:7411 --interface eth1 --rerequest 10.0.0.1:7402",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			printer, err := newFeedPrinter(cmd.OutOrStdout(), format)
+			printer, err := feedtext.NewPrinter(cmd.OutOrStdout(), format)
 			if err != nil {
 				return err
 			}
@@ -48,11 +49,11 @@ func newListenCommand() *cobra.Command {
 	return cmd
 }
 
-func printFeed(ctx context.Context, config client.SubscriberConfig, printer *feedPrinter, count uint64) error {
+func printFeed(ctx context.Context, config client.SubscriberConfig, printer *feedtext.Printer, count uint64) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	config.OnMembership = func(m client.Membership) {
-		if printer.membership(m) != nil {
+		if printer.Membership(m) != nil {
 			stop()
 		}
 	}
@@ -66,13 +67,13 @@ func printFeed(ctx context.Context, config client.SubscriberConfig, printer *fee
 		batch, err := subscriber.Next(ctx)
 		switch {
 		case errors.Is(err, io.EOF) || errors.Is(err, context.Canceled):
-			return printer.flush() // reports a failure to print a notice
+			return printer.Flush() // reports a failure to print a notice
 		case errors.Is(err, client.ErrNewSession):
 			return fmt.Errorf("%w; to follow it, listen with --from 1 and no --session", err)
 		case err != nil:
 			return err
 		}
-		if err := printer.batch(batch); err != nil {
+		if err := printer.Batch(batch); err != nil {
 			return err
 		}
 		printed += uint64(len(batch.Events))

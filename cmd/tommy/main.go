@@ -45,3 +45,13 @@ func newRootCommand() *cobra.Command {
 	}
 	return root
 }
+
+// newGroup returns a command that only holds others, and fails on a name that is not among them.
+func newGroup(name, short, example string, members ...*cobra.Command) *cobra.Command {
+	group := &cobra.Command{
+		Use: name, Short: short, Example: example, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	group.AddCommand(members...)
+	return group
+}
