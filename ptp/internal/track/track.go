@@ -30,7 +30,7 @@ const (
 	// apartShare is how much of the variance between band and filters counts as error.
 	apartShare = 0.3
 	// Up to youth exchanges, too few have been seen to show how bad a fit can be.
-	youth, youthCaution = 64, 0.27
+	youth, youthCaution = 112, 0.21
 	// disagreement is how many times its Error the band may lie from the filters, past slack.
 	disagreement = 4
 	slack        = 400
@@ -116,8 +116,8 @@ func (t *Tracker) At(now int64) Fix {
 		correction += weight * apart
 		fix.Drift += weight * (b.mean[drift]/1e9 - fix.Drift)
 		fix.Floor, fix.Deviation = b.mean[floor], caution*b.deviation[offset]*math.Pow(weight, blendGain)
-		// What the two differ by is error too, and an event's stamp has half the noise of a delay.
-		fix.Deviation = math.Sqrt(fix.Deviation*fix.Deviation + apartShare*weight*(1-weight)*apart*apart + t.bank.density.variance[0]/2)
+		// What the two differ by is error too, and an event's own stamp has some of the noise seen at the floor.
+		fix.Deviation = math.Sqrt(fix.Deviation*fix.Deviation + apartShare*weight*(1-weight)*apart*apart + t.bank.density.variance[0]/8)
 	}
 	young := youth / float64(max(t.Count(), youth))
 	fix.Deviation *= 1 + youthCaution*young*young
