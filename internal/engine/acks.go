@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"math"
 	"time"
 
 	"example.com/tommy/dataplane"
@@ -16,6 +17,27 @@ type told struct {
 
 // routineAckCost spaces the Acks that nobody asked for, to 20,000 a second over all clients.
 const routineAckCost = int64(50 * time.Microsecond)
+
+const (
+	// Acks that no progress has earned, such as gap reports, have a budget of their own. Beyond
+	// it they wait for the sweep, or repairs would crowd out the events in an overload.
+	repairAckCost  = int64(50 * time.Microsecond)
+	repairAckBurst = 256
+	heartbeatCost  = int64(25 * time.Microsecond)
+	// minFlight is the least that a client is offered, however many share the queue.
+	minFlight = 4
+)
+
+// repair arranges an Ack that no progress has earned.
+func (e *Engine) repair(c *client, now int64) {
+	if e.repairs > now {
+		c.ackSoon = true
+		return
+	}
+	e.repairs = max(e.repairs, now-repairAckBurst*repairAckCost) + repairAckCost
+	c.ackNow = true
+	e.attend(c)
+}
 
 // sweepStep is the least time between two slices of the sweep.
 const sweepStep = int64(200 * time.Microsecond)
@@ -56,18 +78,21 @@ func (e *Engine) visit(c *client, now int64) {
 	if c.phase != open {
 		return
 	}
-	routine := e.ledger.Done[c.id] != c.told.done && now-c.told.at >= int64(len(e.active))*routineAckCost
 	missing := c.announced > c.received && now-c.heardAt < e.config.MaxHold
-	if routine || missing || c.ackNow || c.ackSoon || e.limitOf(c) != c.told.limit || e.paused != c.told.paused {
+	news := missing || c.ackSoon || e.ledger.Done[c.id] != c.told.done || e.limitOf(c) != c.told.limit || e.paused != c.told.paused
+	if c.ackNow || news && now-c.told.at >= int64(len(e.active)-1)*routineAckCost {
 		e.sendAck(c, 0)
 	}
 }
 
 // grant arranges the Acks that a datagram, whose last number is last, asks for.
-func (e *Engine) grant(c *client, request wire.Request, last uint64) {
-	if request&wire.AckNow != 0 {
+// earned says that it brought events which continue the client's prefix.
+func (e *Engine) grant(c *client, request wire.Request, last uint64, earned bool, now int64) {
+	if request&wire.AckNow != 0 && earned {
 		c.ackNow = true
 		e.attend(c)
+	} else if request&wire.AckNow != 0 {
+		e.repair(c, now)
 	}
 	if request&wire.AckWhenDone != 0 {
 		if last <= e.ledger.Done[c.id] {
@@ -107,6 +132,12 @@ func (e *Engine) Committed(now int64) {
 	e.waiting = still
 }
 
+// heartbeat stretches the interval so that many idle clients cannot fill the receive queue by
+// themselves. No batch waits for it, since those who hold one up are asked.
+func (e *Engine) heartbeat() int64 {
+	return max(e.config.Heartbeat, min(int64(len(e.active))*heartbeatCost, e.config.MaxHold/4))
+}
+
 func (e *Engine) limitOf(c *client) uint64 {
 	if c.state == wire.Warming || e.draining {
 		return c.received
@@ -123,9 +154,9 @@ func (e *Engine) sendAck(c *client, notice wire.Notice) {
 	ack := &e.ack
 	ack.Serial, ack.Received, ack.Done, ack.Limit = c.told.serial, c.received, c.told.done, c.told.limit
 	ack.Buffer = uint32(e.config.Buffer)
-	ack.HeartbeatMicros = uint32(e.config.Heartbeat / int64(time.Microsecond))
+	ack.HeartbeatMicros = uint32(e.heartbeat() / int64(time.Microsecond))
 	ack.State, ack.Notice, ack.GapCount, ack.RejectionCount = c.state, notice, 0, 0
-	ack.Source = c.source
+	ack.Source, ack.Flight = c.source, uint16(min(max(e.config.Flight/max(len(e.active), 1), minFlight), math.MaxUint16))
 	if !e.draining {
 		ack.GapCount = e.stash.gaps(&c.stashed, c.received, c.announced, &ack.Gaps)
 	}

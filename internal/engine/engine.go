@@ -31,6 +31,7 @@ type Config struct {
 	MaxFuture  int64
 	Grace      int64 // how long after a restart to wait for the clients that were live
 	RejectLate bool
+	Flight     int // datagrams that the receive queue can take, over all clients
 	Stash      int // datagrams kept, over all clients, while an earlier one is missing
 }
 
@@ -112,6 +113,7 @@ type Engine struct {
 
 	hold     holdTimer
 	asker    asker
+	repairs  int64 // the time up to which the budget of repair Acks is spent
 	sweep    sweeper
 	awaiting [wire.MaxClient + 1]bool // live before a restart, and not yet back
 	awaited  int

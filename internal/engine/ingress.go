@@ -87,7 +87,7 @@ func (e *Engine) onEvents(c *client, body []byte, arrival int64) {
 		c.announced = max(c.announced, last)
 	}
 	if events.Request != 0 {
-		e.grant(c, events.Request, last)
+		e.grant(c, events.Request, last, last <= c.received, arrival)
 	}
 }
 
@@ -226,7 +226,7 @@ func (e *Engine) onHeartbeat(c *client, body []byte, arrival int64) {
 		c.ackSoon = true
 		beat.Request &^= wire.AckNow
 	}
-	e.grant(c, beat.Request, beat.Last)
+	e.grant(c, beat.Request, beat.Last, false, arrival)
 }
 
 func (e *Engine) raiseWatermark(c *client, timestamp, arrival int64) {

@@ -70,7 +70,7 @@ func secret(id uint16) []byte { return bytes.Repeat([]byte{byte(id)}, 32) }
 func newRig(t *testing.T, adjust ...func(*engine.Config)) *rig {
 	r := &rig{t: t, now: 1_800_000_000 * 1000 * ms, ledger: new(ledger.Ledger), uncertainty: map[uint16]int64{}}
 	r.config = engine.Config{
-		Session: mold.NewSession(r.now, mold.Session{}), Buffer: 8 << 10, Stash: 64, MaxBatch: 16, MaxSpan: 50_000,
+		Session: mold.NewSession(r.now, mold.Session{}), Buffer: 8 << 10, Stash: 64, Flight: 512, MaxBatch: 16, MaxSpan: 50_000,
 		Heartbeat: 10 * ms, MaxHold: 100 * ms, MaxFuture: 100 * ms, Grace: 500 * ms,
 	}
 	for _, change := range adjust {

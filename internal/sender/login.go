@@ -105,7 +105,7 @@ func (m *Machine) completeLogin(ack *wire.Ack) bool {
 	m.stats.Logins++
 	m.stats.Retransmitted += max(m.sent, ack.Received) - ack.Received
 	m.received, m.sent = ack.Received, ack.Received
-	m.flow = flow{window: initialFlight, askedAt: m.sent}
+	m.flow = flow{window: initialFlight}
 	m.nextHeartbeat = math.MinInt64
 	m.link.enter(established)
 	return true

@@ -93,7 +93,7 @@ func New(config Config) *Machine {
 		signer:   mac.NewSigner(),
 		instance: config.Random() | 1,
 		promised: math.MinInt64,
-		flow:     flow{window: initialFlight},
+		flow:     flow{window: initialFlight, share: 1},
 		records:  make([]byte, 0, wire.MaxRecords),
 		datagram: make([]byte, 0, wire.MaxDatagram),
 	}

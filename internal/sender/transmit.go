@@ -7,11 +7,11 @@ import (
 	"example.com/tommy/internal/wire"
 )
 
-// Bounds on the events in flight: sent, and not yet reported received.
+// Bounds on the datagrams in flight: sent, and not yet reported received.
 const (
-	minFlight     = 32
-	initialFlight = 256
-	maxFlight     = 1 << 15
+	minFlight     = 16
+	initialFlight = 128
+	maxFlight     = 1024
 )
 
 // resendGuard is how long a retransmission is first given to arrive before it is repeated.
@@ -24,27 +24,33 @@ const (
 // ackOverdue is longer than the sequencer takes to acknowledge unasked, with any number of clients.
 const ackOverdue = int64(100 * time.Millisecond)
 
-// flow halves the events in flight on loss and regrows them, so that an overloaded sequencer
-// spends its time on new events and not on copies.
+// flow keeps the datagrams in flight within the sequencer's share for this client, and halves
+// them on loss, so that an overloaded sequencer spends its time on new events and not on copies.
 type flow struct {
-	window        uint64
-	recoverAt     uint64 // losses up to here belong to the last cut
-	askedAt       uint64 // the last number sent with AckNow
-	doneAskedAt   uint64 // the last number sent with AckWhenDone
+	window, share uint64
+	sent, landed  uint64            // datagrams
+	ends          [maxFlight]uint64 // a ring of the last event number in each
+	recoverAt     uint64            // losses up to here belong to the last cut
+	askedAt       uint64            // the last datagram sent with AckNow
+	doneAskedAt   uint64            // the last number sent with AckWhenDone
 	resentThrough uint64
 	resentAt      int64
 	backoff       uint8
 }
+
+func (f *flow) allowed() uint64 { return min(f.window, f.share) }
 
 // Transmit sends the accepted events that the flight window and the sequencer's limit allow.
 func (m *Machine) Transmit(now int64) {
 	if m.link.phase != established {
 		return
 	}
-	through := min(m.last, m.limit, m.received+m.flow.window)
-	for m.sent < through {
+	f, through := &m.flow, min(m.last, m.limit)
+	for m.sent < through && f.sent-f.landed < f.allowed() {
 		events := m.pack(m.sent+1, through)
 		m.sent += uint64(events.Count)
+		f.ends[f.sent%maxFlight] = m.sent
+		f.sent++
 		events.Request = m.request()
 		m.send(wire.AppendEvents(m.datagram, m.config.Client, m.link.session, events))
 		if !m.awaitingDone {
@@ -55,8 +61,8 @@ func (m *Machine) Transmit(now int64) {
 
 // request asks for an Ack early enough that neither window closes while it travels.
 func (m *Machine) request() (request wire.Request) {
-	if m.sent-max(m.received, m.flow.askedAt) >= m.flow.window/2 {
-		m.flow.askedAt = m.sent
+	if f := &m.flow; f.sent-max(f.landed, f.askedAt) >= f.allowed()/2 {
+		f.askedAt = f.sent
 		request |= wire.AckNow
 	}
 	if m.store.charged > m.buffer/2 && m.done >= m.flow.doneAskedAt || m.awaitingDone && m.sent == m.last {
@@ -110,7 +116,7 @@ func (m *Machine) onAck(session uint64, body []byte, now int64) bool {
 		return false
 	}
 	m.state, m.paused, m.limit = ack.State, ack.Notice&wire.Paused != 0, ack.Limit
-	m.source = ack.Source
+	m.source, m.flow.share = ack.Source, max(uint64(ack.Flight), 1)
 	m.buffer = min(int(ack.Buffer), m.store.size)
 	m.heartbeatInterval = max(int64(ack.HeartbeatMicros), 100) * int64(time.Microsecond)
 
@@ -128,8 +134,13 @@ func (m *Machine) onReceived(received uint64) {
 	if received <= m.received {
 		return
 	}
-	if m.last-m.received >= m.flow.window/2 {
-		m.flow.window = min(m.flow.window+(received-m.received)/8+1, maxFlight)
+	f := &m.flow
+	before, inUse := f.landed, f.sent-f.landed >= f.window/2
+	for f.landed < f.sent && f.ends[f.landed%maxFlight] <= received {
+		f.landed++
+	}
+	if inUse {
+		f.window = min(f.window+(f.landed-before)/8+1, maxFlight)
 	}
 	m.received = received
 }
@@ -166,7 +177,7 @@ func (m *Machine) resend(gaps []wire.Range, now int64) {
 		return
 	}
 	if gaps[0].From > f.recoverAt {
-		f.window, f.recoverAt = max(f.window/2, minFlight), m.sent
+		f.window, f.recoverAt = max(f.allowed()/2, minFlight), m.sent
 	}
 	if now-f.resentAt >= resendGuard<<f.backoff {
 		if gaps[0].From <= f.resentThrough {
@@ -174,13 +185,13 @@ func (m *Machine) resend(gaps []wire.Range, now int64) {
 		}
 		f.resentThrough, f.resentAt = 0, now
 	}
-	through := min(m.sent, m.received+f.window)
+	budget := f.allowed()
 	for _, gap := range gaps {
-		next, end := max(gap.From, m.received+1, f.resentThrough+1), min(gap.To, through)
-		for next <= end {
+		next, end := max(gap.From, m.received+1, f.resentThrough+1), min(gap.To, m.sent)
+		for ; next <= end && budget > 0; budget-- {
 			events := m.pack(next, end)
 			next += uint64(events.Count)
-			if next > end {
+			if next > end || budget == 1 {
 				events.Request = wire.AckNow
 			}
 			m.send(wire.AppendEvents(m.datagram, m.config.Client, m.link.session, events))

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
@@ -188,10 +189,21 @@ func (s *Server) openClocks() (err error) {
 	return nil
 }
 
+// receiveRoom returns how many datagrams one receive queue holds. Half is offered for events,
+// which leaves room for heartbeats.
+func (s *Server) receiveRoom() int {
+	const charge = 1280 // what the kernel counts for a datagram of a few events
+	bytes, err := unix.GetsockoptInt(s.port.Queues()[0].FD(), unix.SOL_SOCKET, unix.SO_RCVBUF)
+	if s.config.Datapath == "af_xdp" || err != nil {
+		return s.config.XDP.Frames
+	}
+	return bytes / charge
+}
+
 func (s *Server) startEngine() (err error) {
 	o := s.config.Ordering
 	s.engine, err = engine.New(engine.Config{
-		Session: s.session, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize,
+		Session: s.session, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() / 2,
 		MaxBatch: o.MaxBatch, MaxSpan: int64(o.MaxSpan), Heartbeat: int64(o.Heartbeat), MaxHold: int64(o.MaxHold),
 		MaxFuture: int64(o.MaxFuture), Grace: int64(o.RestartGrace), RejectLate: o.Late == "reject",
 	}, s.ledger, s.clocks.first, s.outlet, s.clocks, clock.Now())

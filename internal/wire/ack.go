@@ -78,6 +78,7 @@ type Ack struct {
 	Limit           uint64 // the highest number that may be sent
 	Buffer          uint32 // bytes that events above Done may take
 	HeartbeatMicros uint32
+	Flight          uint16 // datagrams of events above Received that may be on their way
 	State           State
 	Notice          Notice
 	Source          Source
@@ -101,7 +102,8 @@ func AppendAck(dst []byte, client uint16, session uint64, ack *Ack) []byte {
 	dst = be.AppendUint64(dst, ack.Limit)
 	dst = be.AppendUint32(dst, ack.Buffer)
 	dst = be.AppendUint32(dst, ack.HeartbeatMicros)
-	dst = append(dst, byte(ack.State), byte(ack.Notice), ack.GapCount, ack.RejectionCount, byte(ack.Source), 0, 0, 0)
+	dst = append(dst, byte(ack.State), byte(ack.Notice), ack.GapCount, ack.RejectionCount, byte(ack.Source), 0)
+	dst = be.AppendUint16(dst, ack.Flight)
 	for _, gap := range ack.Gaps[:ack.GapCount] {
 		dst = appendRange(dst, gap)
 	}
@@ -124,6 +126,7 @@ func ParseAck(body []byte, ack *Ack) bool {
 	ack.HeartbeatMicros = be.Uint32(body[36:])
 	ack.State, ack.Notice = State(body[40]), Notice(body[41])
 	ack.GapCount, ack.RejectionCount, ack.Source = body[42], body[43], Source(body[44])
+	ack.Flight = be.Uint16(body[46:])
 
 	lists := body[ackSize:]
 	if ack.GapCount > MaxGaps || ack.RejectionCount > MaxRejections ||

@@ -95,7 +95,7 @@ func (r *rig) Receive(into []dataplane.Packet) (int, error) {
 		if p.owed, p.serial = false, p.serial+1; p.loggedIn {
 			reply = wire.AppendAck(p.reply[:0], client, 1, &wire.Ack{
 				Serial: p.serial, Received: p.received, Done: p.received, Limit: p.received + r.credit,
-				Buffer: 1 << 16, HeartbeatMicros: 1000, State: wire.Live,
+				Buffer: 1 << 16, Flight: 1024, HeartbeatMicros: 1000, State: wire.Live,
 			})
 		}
 		into[i].Data = r.signer.Seal(r.key, reply)
@@ -207,7 +207,7 @@ func TestASlowSequencerOrSocketHoldsEventsBackAndLosesNone(t *testing.T) {
 
 func TestAFullLineHoldsEventsBackAndLosesNone(t *testing.T) {
 	config := small()
-	config.Clients, config.Events, config.Gap, config.Delay = 200, 40_000, 100*time.Nanosecond, 5*time.Millisecond
+	config.Clients, config.Events, config.Gap, config.Delay = 400, 40_000, 100*time.Nanosecond, 5*time.Millisecond
 	r := newRig(t, config).play(every(10 * time.Microsecond))
 	if r.fleet.line.dropped > 0 || r.fleet.report.Behind == 0 {
 		t.Errorf("dropped %d datagrams; %+v", r.fleet.line.dropped, r.fleet.report)
