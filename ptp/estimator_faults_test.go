@@ -118,7 +118,7 @@ func FuzzAnyStampsGiveAClockThatTheCoreAccepts(f *testing.F) {
 		e, now, shift := NewEstimator(EstimatorConfig{}), int64(1_800_000_000e9), int64(0)
 		for ; len(script) >= 8; script = script[8:] {
 			if script[0]%2 == 0 {
-				shift = anyUpTo(script[1]) - anyUpTo(script[1])
+				shift = anyUpTo(script[1]) * (1 - 2*r.Int64N(2))
 			}
 			for range 1 + script[2]%4*script[2]%40 {
 				now += 1 + anyUpTo(script[3]%38)
