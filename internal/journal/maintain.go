@@ -76,6 +76,10 @@ func (k *keeper) retain(disk Disk, current uint64, config Config) error {
 		if err := disk.Remove(SegmentName(k.oldest)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
+		// Or a loss of power could bring this one back and not the next, which leaves a gap.
+		if err := disk.Sync(); err != nil {
+			return err
+		}
 		total, k.sizes, k.oldest = total-k.sizes[0], k.sizes[1:], k.oldest+1
 	}
 	k.kept.Store(total)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"slices"
 
 	"example.com/tommy/internal/ledger"
@@ -69,6 +70,11 @@ func (j *Journal) recover() (recovery Recovery, err error) {
 	}
 
 	last := indexes[len(indexes)-1]
+	if cacheLost {
+		if indexes, recovery.Cut = beforeLostName(j.disk, indexes, crash.Unsynced); len(indexes) == 0 {
+			return recovery, j.resume(&recovery, last)
+		}
+	}
 	j.keeper.oldest, j.keeper.unsynced = indexes[0], last
 	from := len(indexes) - 1
 	if crash != nil {
@@ -95,6 +101,21 @@ func (j *Journal) recover() (recovery Recovery, err error) {
 		recovery.Cut = damage
 	}
 	return recovery, j.resume(&recovery, last)
+}
+
+// beforeLostName returns the segments before the first unsynced one that is missing, and that
+// as damage. A folder's entries reach the disk in any order, just as pages do.
+func beforeLostName(disk Disk, indexes []uint64, unsynced uint64) ([]uint64, *Damage) {
+	if unsynced == 0 || unsynced > 1 && unsynced < indexes[0] {
+		return indexes, nil // the marker is unreadable, or the oldest segments were moved away
+	}
+	at, _ := slices.BinarySearch(indexes, unsynced)
+	for due := unsynced; at < len(indexes); at, due = at+1, due+1 {
+		if indexes[at] != due {
+			return indexes[:at], &Damage{Path: disk.Path(SegmentName(due)), Cause: "the segment is missing"}
+		}
+	}
+	return indexes, nil
 }
 
 // replay reads segments into the ledger as far as they are sound, and leaves end there.
@@ -178,6 +199,9 @@ func (j *Journal) resume(recovery *Recovery, last uint64) (err error) {
 	}
 	for index := last; index > j.end.Segment; index-- {
 		size, err := fileSize(j.disk, SegmentName(index))
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
 		if err != nil {
 			return err
 		}
