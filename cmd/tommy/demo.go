@@ -23,8 +23,9 @@ func newDemoCommand() *cobra.Command {
 		Long: "Run the real sequencer against simulated clients with wrong clocks and unequal delays, and\n" +
 			"compare its order with other ways to order the same events. As root it uses AF_XDP in network\n" +
 			"namespaces of its own; otherwise UDP on loopback. It fails if an event is lost, doubled,\n" +
-			"changed or out of its client's order.",
-		Example: "  tommy demo\n  sudo tommy demo --json --clients 100 --events 1000000 --gap 5us",
+			"changed or out of its client's order, if the journal differs from the feed, or if a drill's\n" +
+			"fault did not happen.",
+		Example: "  tommy demo\n  tommy demo --loss 0.05 --crash --stall\n  sudo tommy demo --json --clients 100 --events 1000000 --gap 5us",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			screen := demoScreen{out: cmd.OutOrStdout()}
@@ -41,6 +42,9 @@ func newDemoCommand() *cobra.Command {
 	}
 	addWorkloadFlags(cmd, &config.Config, &config.Pack)
 	cmd.Flags().StringVar(&config.Datapath, "datapath", config.Datapath, "af_xdp, udp, or auto: af_xdp for root, else udp")
+	cmd.Flags().Float64Var(&config.Loss, "loss", 0, "drill: lose this `share` of datagrams on every path, up to 0.25")
+	cmd.Flags().BoolVar(&config.Crash, "crash", false, "drill: kill the sequencer halfway, and start it again")
+	cmd.Flags().BoolVar(&config.Stall, "stall", false, "drill: freeze one client for half a second")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	return cmd
 }

@@ -48,6 +48,13 @@ func newDemoRun(t *testing.T, program, arguments string) *demoRun {
 	return r
 }
 
+func (r *demoRun) unprivileged() *demoRun {
+	if os.Geteuid() == 0 {
+		r.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+	}
+	return r
+}
+
 func (r *demoRun) begin() *demoRun {
 	if err := r.Start(); err != nil {
 		r.t.Fatal(err)
@@ -72,7 +79,8 @@ func (r *demoRun) delivers(datapath string, events uint64) (report bench.DemoRep
 	r.end(0, "")
 	err := json.Unmarshal(r.stdout.Bytes(), &report)
 	if err != nil || report.Datapath != datapath || report.Sent != events || report.Delivered != events ||
-		report.Scored != events || report.Lost+report.Duplicates+report.Reordered+report.Corrupt > 0 {
+		report.Scored != events || report.Lost+report.Duplicates+report.Reordered+report.Corrupt > 0 ||
+		report.Journal == nil || !report.Journal.Matches || report.Journal.Events != events {
 		r.t.Fatalf("want %d events over %s, got %s (%v)", events, datapath, &r.stdout, err)
 	}
 	return report
@@ -122,10 +130,7 @@ func TestDemoAndGen(t *testing.T) {
 		}
 	})
 	t.Run("anyone else gets UDP and is told", func(t *testing.T) {
-		run := newDemoRun(t, program, "demo --json"+load)
-		if os.Geteuid() == 0 {
-			run.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
-		}
+		run := newDemoRun(t, program, "demo --json"+load).unprivileged()
 		if note := run.begin().delivers("udp", 5000).Note; !strings.Contains(note, "UDP on loopback") {
 			t.Errorf("note: %q", note)
 		}
@@ -149,8 +154,10 @@ func TestDemoAndGen(t *testing.T) {
 		_ = syscall.Kill(run.sequencer(), syscall.SIGKILL)
 		run.end(1, "killed")
 	})
+	t.Run("drills", func(t *testing.T) { testDrills(t, program) })
 	t.Run("bad flags are refused", func(t *testing.T) {
 		newDemoRun(t, program, "demo --clients 0").begin().end(1, "--clients is 0; use a value from 1 to 1024")
+		newDemoRun(t, program, "demo --loss 5").begin().end(1, "--loss is 5; use a value from 0 to 0.25")
 		newDemoRun(t, program, "gen --datapath dpdk").begin().end(1, "use udp or af_xdp")
 	})
 	t.Run("gen runs twice against one sequencer", func(t *testing.T) { testGenTwice(t, program, load) })

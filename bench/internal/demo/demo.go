@@ -3,19 +3,23 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"net/netip"
 	"os"
 	"runtime"
 	"time"
 
 	"example.com/tommy/bench/internal/audit"
 	"example.com/tommy/bench/internal/gen"
+	"example.com/tommy/bench/internal/relay"
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/client"
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/journal"
 	"example.com/tommy/internal/keys"
 )
 
@@ -33,6 +37,7 @@ type Config struct {
 	workload.Config
 	Pack     int    // events a datagram
 	Datapath string // Auto, "af_xdp" or "udp"
+	Drills
 	// Watch, if set, is given the report so far, several times a second.
 	Watch func(Report)
 }
@@ -50,6 +55,14 @@ type demo struct {
 	generator  *gen.Generator
 	subscriber *client.Subscriber
 	cleanups   []func() error
+
+	site                  site
+	published, subscribed [2]netip.AddrPort // feeds A and B; the same, unless a relay stands between
+	relays                [relayedPaths]*relay.Relay
+	witness               witness       // the listener's, until it has ended
+	stall                 StallReport   // the same
+	crashDue              chan struct{} // closed by the listener
+	downtime              time.Duration
 }
 
 // Run runs a demo and leaves nothing behind. The running program must have tommy's serve
@@ -58,7 +71,7 @@ func Run(ctx context.Context, config Config) (report *Report, err error) {
 	runtime.LockOSThread() // the sequencer dies with the thread that started it
 	defer runtime.UnlockOSThread()
 
-	d := &demo{config: config, load: gen.Config{Config: config.Config, Pack: config.Pack, CPU: -1}}
+	d := &demo{config: config, load: gen.Config{Config: config.Config, Pack: config.Pack, Faults: config.faults(), CPU: -1}}
 	defer func() {
 		for i := len(d.cleanups) - 1; i >= 0; i-- {
 			err = errors.Join(err, d.cleanups[i]())
@@ -110,22 +123,19 @@ func (d *demo) writeKeys() (err error) {
 	return nil
 }
 
-func (d *demo) setUp(ctx context.Context) error {
-	at, err := d.chooseSite()
-	if err != nil {
+func (d *demo) setUp(ctx context.Context) (err error) {
+	if d.site, err = d.chooseSite(); err != nil {
 		return err
 	}
-	d.cleanups = append(d.cleanups, at.close)
+	d.cleanups = append(d.cleanups, d.site.close)
 	if err := d.writeKeys(); err != nil {
 		return err
 	}
-	feed, release, err := at.pickFeed()
-	if err != nil {
+	if err := d.pickFeeds(); err != nil {
 		return err
 	}
-	d.cleanups = append(d.cleanups, release)
-
-	if d.server, err = startServer(ctx, at, serveArguments(at, d.load.Datapath, d.load.Keys, feed)); err != nil {
+	free := netip.AddrPortFrom(d.site.server, 0)
+	if d.server, err = startServer(ctx, d.site, d.serveArguments(ports{free, free, free})); err != nil {
 		if d.load.Datapath == gen.XDP {
 			return withoutXDP(err)
 		}
@@ -133,18 +143,36 @@ func (d *demo) setUp(ctx context.Context) error {
 	}
 	d.cleanups = append(d.cleanups, func() error { return d.server.stop() })
 	d.report.describe(d.config, d.server)
-	d.load.Server, d.load.Interface = d.server.Listen, at.clientInterface
-	return at.asClient(func() error { return d.connect(feed.String()) })
+	d.load.Server, d.load.Interface = d.server.Listen.String(), d.site.clientInterface
+	rerequest, err := d.throughRelay(rerequests, d.server.Rerequest)
+	if err != nil {
+		return err
+	}
+	return d.site.asClient(func() error { return d.connect(rerequest) })
 }
 
-func (d *demo) connect(feed string) (err error) {
+func (d *demo) pickFeeds() error {
+	for path := range d.subscribed {
+		feed, release, err := d.site.pickFeed(d.config.Loss == 0)
+		if err != nil {
+			return err
+		}
+		d.subscribed[path], d.cleanups = feed, append(d.cleanups, release)
+		if d.published[path], err = d.throughRelay(path, feed); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *demo) connect(rerequest netip.AddrPort) (err error) {
 	if d.generator, err = gen.Open(d.load); err != nil {
 		return err
 	}
 	d.cleanups = append(d.cleanups, d.generator.Close)
 	d.subscriber, err = client.Subscribe(client.SubscriberConfig{
-		Feeds: []string{feed}, Interface: d.load.Interface, Rerequest: []string{d.server.Rerequest},
-		From: 1, Session: d.server.Session,
+		Feeds: []string{d.subscribed[feedA].String(), d.subscribed[feedB].String()}, Interface: d.load.Interface,
+		Rerequest: []string{rerequest.String()}, From: 1, Session: d.server.Session, OnMembership: d.notice,
 	})
 	if err != nil {
 		return err
@@ -155,7 +183,7 @@ func (d *demo) connect(feed string) (err error) {
 
 // play sends the load and audits the feed to its very end, where a duplicate could still be.
 func (d *demo) play(ctx context.Context) error {
-	d.auditor = audit.New(d.config.Config)
+	d.auditor, d.crashDue = audit.New(d.config.Config), make(chan struct{})
 	listening, stopListening := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopListening()
 	listened := make(chan error, 1)
@@ -170,15 +198,29 @@ func (d *demo) play(ctx context.Context) error {
 	d.report.Findings, d.report.Rerequests = d.auditor.Findings(), d.subscriber.Stats().Requests
 	d.report.Sent = d.report.Generator.Sent
 	d.report.Lost = d.report.Sent - min(d.report.Delivered, d.report.Sent)
-	return err
+	d.report.Retransmitted, d.report.Exclusions = d.report.Generator.Retransmitted, d.witness.exclusions
+	d.report.ExcludedFor, d.report.Drills = d.witness.reasons, d.reportDrills()
+	if err != nil {
+		return err
+	}
+	checked, err := checkJournal(ctx, journal.Dir(d.journalDir()), &d.witness)
+	if d.report.Journal = &checked; err != nil {
+		return fmt.Errorf("the journal is wrong: %w", err)
+	}
+	return nil
 }
 
 func (d *demo) listen(ctx context.Context) error {
-	for {
+	for crashAhead := d.config.Crash; ; {
 		batch, err := d.subscriber.Next(ctx)
 		switch {
 		case err == nil:
 			d.auditor.Add(batch, clock.Now())
+			d.witness.batch(batch)
+			if crashAhead && d.crashIsDue() {
+				crashAhead = false
+				close(d.crashDue)
+			}
 		case errors.Is(err, io.EOF):
 			return nil
 		case ctx.Err() != nil:
@@ -189,7 +231,7 @@ func (d *demo) listen(ctx context.Context) error {
 	}
 }
 
-// generate runs the generator to its end, and shows progress meanwhile.
+// generate runs the generator to its end, and meanwhile shows progress and crashes the sequencer.
 func (d *demo) generate(ctx context.Context) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -201,17 +243,20 @@ func (d *demo) generate(ctx context.Context) (err error) {
 	}()
 	ticker := time.NewTicker(refresh)
 	defer ticker.Stop()
-	for exited := d.server.exited; ; {
+	var failure error
+	for exited, crashDue := d.server.exited, d.crashDue; ; {
 		select {
 		case <-finished:
 			d.report.Generator = &sent
-			if exited == nil {
-				return errors.New("the sequencer ended before the load did")
-			}
-			return err
+			return cmp.Or(failure, err)
 		case <-exited:
-			exited = nil
+			exited, failure = nil, cmp.Or(failure, errors.New("the sequencer ended before the load did"))
 			cancel()
+		case <-crashDue:
+			if crashDue = nil; failure == nil {
+				failure = d.crash(ctx)
+				exited = d.server.exited
+			}
 		case <-ticker.C:
 			if d.config.Watch != nil {
 				d.report.Findings = d.auditor.Findings()

@@ -23,8 +23,14 @@ type Report struct {
 	Sent     uint64        `json:"sent"`
 	Lost     uint64        `json:"lost"`
 	audit.Findings
-	Rerequests uint64      `json:"rerequests"`
-	Generator  *gen.Report `json:"generator"` // nil while it runs
+	Retransmitted uint64            `json:"retransmitted"` // events that their clients sent again
+	Restarts      uint64            `json:"restarts"`
+	Exclusions    uint64            `json:"exclusions"`             // announced on the feed
+	ExcludedFor   map[string]uint64 `json:"excluded_for,omitempty"` // the same, by reason
+	Drills        DrillReport       `json:"drills"`
+	Journal       *JournalReport    `json:"journal"` // nil unless the run came to its end
+	Rerequests    uint64            `json:"rerequests"`
+	Generator     *gen.Report       `json:"generator"` // nil while it runs
 }
 
 func (r *Report) describe(config Config, s *server) {
@@ -32,9 +38,12 @@ func (r *Report) describe(config Config, s *server) {
 	r.Clients, r.Load, r.Gap, r.Seed, r.Events = config.Clients, config.Load, config.Gap, config.Seed, config.Events
 }
 
-// verdict is an error unless the feed held exactly what was sent.
+// verdict is an error unless the feed held exactly what was sent, and each drill took place.
 func (r *Report) verdict() error {
 	if r.Delivered == r.Sent && r.Duplicates+r.Reordered+r.Corrupt == 0 {
+		if len(r.Drills.Missed) > 0 {
+			return fmt.Errorf("a drill proved nothing: %s", strings.Join(r.Drills.Missed, "\n"))
+		}
 		return nil
 	}
 	return fmt.Errorf("the feed is wrong: of %d events sent, %d delivered, %d lost, %d duplicates, %d reordered, %d corrupt",
@@ -57,6 +66,11 @@ func (r Report) String() string {
 	} else {
 		line("  delivered  %d of %d in %d batches, %d flagged late", r.Delivered, r.Sent, r.Batches, r.Late)
 		line("  faults     %d lost, %d duplicates, %d reordered, %d corrupt", r.Lost, r.Duplicates, r.Reordered, r.Corrupt)
+		page.WriteString(r.Drills.String())
+		line("  repairs    %d retransmitted, %d re-requests, %d restarts, %d exclusions", r.Retransmitted, r.Rerequests, r.Restarts, r.Exclusions)
+	}
+	if r.Journal != nil && r.Journal.Matches {
+		line("  journal    sound, and the same %d messages as the subscriber saw", r.Journal.Messages)
 	}
 	line("  rate       %.0f events a second", r.Rate)
 	line("  latency    p50 %v, p99 %v, from true time to subscriber",

@@ -21,14 +21,20 @@ const (
 	logTail        = 2048
 )
 
+// ports are the addresses that a sequencer listens on.
+type ports struct {
+	Listen    netip.AddrPort `json:"listen"`
+	Probe     netip.AddrPort `json:"probe"`
+	Rerequest netip.AddrPort `json:"rerequest"`
+}
+
 // server is `tommy serve`, running as a child process.
 type server struct {
 	// What it announced when it was ready.
-	Listen    string `json:"listen"`
-	Rerequest string `json:"rerequest"`
-	Datapath  string `json:"datapath"`
-	Mode      string `json:"mode"`
-	Session   string `json:"session"`
+	ports
+	Datapath string `json:"datapath"`
+	Mode     string `json:"mode"`
+	Session  string `json:"session"`
 
 	cmd    *exec.Cmd
 	log    tail
@@ -36,14 +42,16 @@ type server struct {
 	err    error // how it ended; valid once exited is closed
 }
 
-func serveArguments(at site, datapath, keys string, feed netip.AddrPort) []string {
-	free := netip.AddrPortFrom(at.server, 0).String()
+func (d *demo) serveArguments(on ports) []string {
 	return []string{
-		"serve", "--datapath", datapath, "--interface", at.serverInterface, "--keys", keys, "--feed", feed.String(),
-		"--journal", filepath.Join(keys, "journal"), "--listen", free, "--probe-listen", free, "--rerequest-listen", free, "--http", "127.0.0.1:0",
-		"--rerequest-allow", netip.PrefixFrom(at.client, at.client.BitLen()).String(),
+		"serve", "--datapath", d.load.Datapath, "--interface", d.site.serverInterface, "--keys", d.load.Keys,
+		"--feed", d.published[feedA].String(), "--feed", d.published[feedB].String(), "--journal", d.journalDir(),
+		"--listen", on.Listen.String(), "--probe-listen", on.Probe.String(), "--rerequest-listen", on.Rerequest.String(),
+		"--http", "127.0.0.1:0", "--rerequest-allow", netip.PrefixFrom(d.site.client, d.site.client.BitLen()).String(),
 	}
 }
+
+func (d *demo) journalDir() string { return filepath.Join(d.load.Keys, "journal") }
 
 // startServer runs this program with some arguments, and waits until it says that it is ready.
 func startServer(ctx context.Context, at site, arguments []string) (*server, error) {
@@ -100,6 +108,13 @@ func (s *server) stop() error {
 		return fmt.Errorf("the sequencer ended with %w; its log ends:\n%s", s.err, strings.TrimSpace(string(s.log)))
 	}
 	return nil
+}
+
+// kill ends the server with no chance to tidy up. That is then no failure for stop to report.
+func (s *server) kill() {
+	_ = s.cmd.Process.Kill() // it may have ended already
+	<-s.exited
+	s.err = nil
 }
 
 // tail keeps the end of what is written to it.

@@ -51,9 +51,9 @@ func withoutXDP(err error) error {
 		"(in a container, --privileged); to do without, pass --datapath udp", err)
 }
 
-// pickFeed returns a feed that no other demo uses, until it is released. The group is named
-// after a port that we hold, so the kernel keeps demos apart.
-func (s site) pickFeed() (feed netip.AddrPort, release func() error, err error) {
+// pickFeed returns a feed that no other demo uses, until it is released. It is named after a port
+// that we hold, so the kernel keeps demos apart. It is a multicast group, or else a loopback address.
+func (s site) pickFeed(multicast bool) (feed netip.AddrPort, release func() error, err error) {
 	var holder *net.UDPConn
 	err = s.asClient(func() (err error) {
 		holder, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(s.client, 0)))
@@ -63,5 +63,9 @@ func (s site) pickFeed() (feed netip.AddrPort, release func() error, err error) 
 		return feed, nil, fmt.Errorf("find a free port for the feed: %w", err)
 	}
 	port := holder.LocalAddr().(*net.UDPAddr).AddrPort().Port()
-	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{239, 78, byte(port >> 8), byte(port)}), port), holder.Close, nil
+	address := [4]byte{127, 78, byte(port >> 8), byte(port)}
+	if multicast {
+		address[0] = 239
+	}
+	return netip.AddrPortFrom(netip.AddrFrom4(address), port), holder.Close, nil
 }

@@ -45,6 +45,9 @@ type fleet struct {
 	present int64
 	blocked bool // the next event waits for room
 
+	outward, inward loss
+	stall           stall
+
 	report Report
 }
 
@@ -55,11 +58,17 @@ func newFleet(config Config, epoch int64, queues []dataplane.Queue, to dataplane
 		gateways: make([]gateway, config.Clients), tickAt: make([]int64, config.Clients),
 		queues: queues, line: newLine(queues[0], to), delays: config.Random(workload.DatagramStream, 0),
 		next: workload.Event{Time: never}, payload: make([]byte, config.Payload), pack: config.Pack, present: epoch,
+		outward: loss{share: config.Loss, random: config.Random(workload.LossStream, 0)},
+		inward:  loss{share: config.Loss, random: config.Random(workload.LossStream, 1)},
+		stall:   stall{at: config.StallAt, length: int64(config.Stall), thawAt: never},
 	}
 	for i := range f.gateways {
 		g, id := &f.gateways[i], uint16(i+1)
 		g.profile = config.Profile(id, epoch)
 		machine := sender.Config{Client: id, PerDatagram: config.Pack, Random: rand.Uint64, Send: func(datagram []byte) {
+			if f.outward.strikes() {
+				return
+			}
 			g.lastDue = max(g.lastDue, f.present+g.profile.Delay(f.delays))
 			f.line.put(datagram, g.lastDue)
 		}}
@@ -78,14 +87,14 @@ func (f *fleet) follow(schedule *workload.Schedule) {
 func (f *fleet) advance() {
 	var more bool
 	if f.next, more = f.schedule.Next(); !more {
-		f.halt()
+		f.next.Time = never
 	}
 }
 
 // halt issues no further event.
-func (f *fleet) halt() { f.next.Time = never }
+func (f *fleet) halt() { f.next.Time, f.stall.backlog = never, nil }
 
-func (f *fleet) issuing() bool { return f.next.Time != never }
+func (f *fleet) issuing() bool { return f.next.Time != never || len(f.stall.backlog) > 0 }
 
 // step does what is due, and returns when it should next be called if no datagram comes in.
 func (f *fleet) step(now int64) (wake int64, err error) {
@@ -93,6 +102,7 @@ func (f *fleet) step(now int64) (wake int64, err error) {
 		return 0, err
 	}
 	f.issue(now)
+	f.tendStall(now)
 	f.present = min(now, f.next.Time)
 	if err := f.tick(now); err != nil {
 		return 0, err
@@ -106,7 +116,7 @@ func (f *fleet) step(now int64) (wake int64, err error) {
 	if f.blocked && f.hasRoom() {
 		nextEvent = now
 	}
-	return min(nextEvent, f.nextTick, f.line.nextDue()), err
+	return min(nextEvent, f.nextTick, f.line.nextDue(), f.stall.thawAt), err
 }
 
 func (f *fleet) receive(now int64) error {
@@ -123,14 +133,23 @@ func (f *fleet) receive(now int64) error {
 				f.report.Ignored++
 				continue
 			}
+			if f.stall.frozen(header.Client) || f.inward.strikes() {
+				continue
+			}
 			f.gateways[index].Receive(datagram, now)
-			f.tickAt[index], f.nextTick = now, now
+			f.wake(header.Client, now)
 		}
 	}
 	return nil
 }
 
+// wake has a client tick in this step.
+func (f *fleet) wake(client uint16, now int64) { f.tickAt[client-1], f.nextTick = now, now }
+
 func (f *fleet) hasRoom() bool {
+	if f.diverts(f.next.Client) {
+		return len(f.stall.backlog) < maxBacklog
+	}
 	return f.gateways[f.next.Client-1].HasRoom(len(f.payload)) && !f.line.crowded()
 }
 
@@ -138,7 +157,6 @@ func (f *fleet) issue(now int64) {
 	waited := f.blocked
 	f.blocked = false
 	for issued := 0; issued < eventsPerStep && f.next.Time <= now; issued++ {
-		g := &f.gateways[f.next.Client-1]
 		if f.blocked = !f.hasRoom(); f.blocked {
 			if (issued > 0 || !waited) && !f.line.crowded() {
 				f.report.Throttled++
@@ -146,15 +164,25 @@ func (f *fleet) issue(now int64) {
 			return
 		}
 		f.present = f.next.Time
-		timestamp := g.profile.Clock(f.present)
-		workload.PutPayload(f.payload, f.next, g.Last()+1, timestamp)
-		g.Accept(timestamp, f.payload)
-		if g.Unsent() >= f.pack {
+		f.freezeIfDue(f.next, now)
+		if f.diverts(f.next.Client) {
+			f.stall.backlog = append(f.stall.backlog, f.next)
+		} else if g := f.stamp(f.next); g.Unsent() >= f.pack {
 			g.Transmit(now)
 		}
-		f.report.count(now - f.present)
+		f.report.noteLag(now - f.present)
 		f.advance()
 	}
+}
+
+// stamp hands an event to its client, which must have room, and returns the client.
+func (f *fleet) stamp(event workload.Event) *gateway {
+	g := &f.gateways[event.Client-1]
+	timestamp := g.profile.Clock(event.Time)
+	workload.PutPayload(f.payload, event, g.Last()+1, timestamp)
+	g.Accept(timestamp, f.payload)
+	f.report.Sent++
+	return g
 }
 
 func (f *fleet) tick(now int64) error {
@@ -163,12 +191,16 @@ func (f *fleet) tick(now int64) error {
 	}
 	f.nextTick = never
 	for i, at := range f.tickAt {
+		id := uint16(i + 1)
+		if f.stall.frozen(id) {
+			continue
+		}
 		if at <= now {
 			g := &f.gateways[i]
-			at = g.Tick(now, g.profile.Clock(f.present))
+			at = g.Tick(now, g.profile.Clock(f.horizon(id)))
 			f.tickAt[i] = at
 			if err := g.Err(); err != nil && err != sender.ErrLoggedOut { //nolint:errorlint // never wrapped
-				return fmt.Errorf("client %d: %w", i+1, err)
+				return fmt.Errorf("client %d: %w", id, err)
 			}
 		}
 		f.nextTick = min(f.nextTick, at)

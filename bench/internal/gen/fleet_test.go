@@ -250,3 +250,30 @@ func BenchmarkFleet(b *testing.B) {
 		})
 	}
 }
+
+func TestAStalledClientWithoutRoomHoldsNobodyBack(t *testing.T) {
+	config := small()
+	config.Events, config.StallAt, config.Stall = 15_000, 500, 200*time.Millisecond
+	r := newRig(t, config)
+	r.credit = 300
+	r.begin()
+	for r.fleet.stall.client == 0 {
+		r.step(10 * time.Microsecond)
+	}
+	r.step(time.Millisecond) // what was already on its way arrives
+	stalled := r.fleet.stall.client
+	received := r.peers[stalled].received
+	for range 19_000 {
+		r.step(10 * time.Microsecond)
+	}
+	unsent, backlog := r.fleet.gateways[stalled-1].Unsent(), len(r.fleet.stall.backlog)
+	if r.peers[stalled].received != received || unsent == 0 || backlog == 0 || r.fleet.report.Throttled > 0 {
+		t.Errorf("%d more received, %d unsent, %d in the backlog, %+v", r.peers[stalled].received-received, unsent, backlog, r.fleet.report)
+	}
+	for range 20_000 {
+		r.step(10 * time.Microsecond)
+	}
+	if r.events != 15_000 {
+		t.Errorf("%d events came", r.events)
+	}
+}

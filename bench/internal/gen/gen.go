@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"path/filepath"
 
+	"example.com/tommy/bench/internal/relay"
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
@@ -31,6 +32,7 @@ const (
 type Config struct {
 	workload.Config
 	Pack int // events a datagram; one that is not full leaves with the next heartbeat
+	Faults
 
 	Server    string // host:port
 	Datapath  string // UDP or XDP
@@ -50,6 +52,8 @@ func (c Config) Validate() error {
 	switch {
 	case c.Pack < 1 || c.Pack > math.MaxUint8:
 		return fmt.Errorf("--pack is %d; use a value from 1 to %d", c.Pack, math.MaxUint8)
+	case !(c.Loss >= 0 && c.Loss <= maxLoss): // NaN too
+		return fmt.Errorf("--loss is %v; use a value from 0 to %v", c.Loss, maxLoss)
 	case c.Datapath != UDP && c.Datapath != XDP:
 		return fmt.Errorf("--datapath is %q; use %s or %s", c.Datapath, UDP, XDP)
 	}
@@ -58,12 +62,14 @@ func (c Config) Validate() error {
 
 // Generator holds the sockets and clients of one run.
 type Generator struct {
-	config    Config
-	port      *dataplane.Port
-	responder *ptp.Responder
-	waiter    *dataplane.Waiter
-	fleet     *fleet
-	closers   []func() error
+	config     Config
+	port       *dataplane.Port
+	responder  *ptp.Responder
+	probeRelay *relay.Relay   // in front of the responder, if probes are to be lost
+	identities []ptp.Identity // by client: its latest login
+	waiter     *dataplane.Waiter
+	fleet      *fleet
+	closers    []func() error
 }
 
 // Open opens every socket, in the network namespace of the calling thread.
@@ -71,7 +77,7 @@ func Open(config Config) (*Generator, error) {
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
-	g := &Generator{config: config}
+	g := &Generator{config: config, identities: make([]ptp.Identity, config.Clients+1)}
 	if err := g.open(); err != nil {
 		return nil, errors.Join(err, g.Close())
 	}
@@ -98,6 +104,7 @@ func (g *Generator) open() error {
 		machine.Key = secrets[machine.Client]
 		g.answerProbes(machine, profile)
 	})
+	g.fleet.stall.onChange = func(client uint16, frozen bool) { g.setAnswering(g.identities[client], !frozen) }
 	return nil
 }
 
@@ -116,6 +123,14 @@ func (g *Generator) openSockets(local netip.AddrPort) (err error) {
 	}
 	g.closers = append(g.closers, g.responder.Close)
 
+	if g.config.Loss > 0 {
+		g.probeRelay, err = relay.Open(local.Addr(), g.responder.LocalAddr(), g.config.Loss, g.config.Random(workload.LossStream, 2))
+		if err != nil {
+			return err
+		}
+		g.closers = append(g.closers, g.probeRelay.Close)
+	}
+
 	var descriptors []int
 	for _, queue := range g.port.Queues() {
 		descriptors = append(descriptors, queue.FD())
@@ -132,12 +147,20 @@ func (g *Generator) answerProbes(machine *sender.Config, profile *workload.Profi
 	id, key, delays := machine.Client, machine.Key, g.config.Random(workload.ProbeStream, machine.Client)
 	delay := func() int64 { return profile.Delay(delays) }
 	machine.ProbePort = g.responder.LocalAddr().Port()
+	if g.probeRelay != nil {
+		machine.ProbePort = g.probeRelay.Addr().Port()
+	}
 	machine.OnSession = func(session uint64, open bool) {
-		if open {
-			g.responder.Add(ptp.Identity{Client: id, Session: session, Key: key, Clock: profile.Clock, Delay: delay})
-		} else {
-			g.responder.Remove(id, session)
-		}
+		g.identities[id] = ptp.Identity{Client: id, Session: session, Key: key, Clock: profile.Clock, Delay: delay}
+		g.setAnswering(g.identities[id], open)
+	}
+}
+
+func (g *Generator) setAnswering(identity ptp.Identity, answering bool) {
+	if answering {
+		g.responder.Add(identity)
+	} else {
+		g.responder.Remove(identity.Client, identity.Session)
 	}
 }
 

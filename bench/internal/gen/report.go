@@ -25,10 +25,18 @@ type Report struct {
 	Behind    uint64        `json:"behind"` // events issued over 1 ms after their true time
 	MaxLag    time.Duration `json:"max_lag_ns"`
 	Throttled uint64        `json:"throttled"` // events that waited for the sequencer to make room
+
+	Losses Losses `json:"-"`
 }
 
-func (r *Report) count(lag int64) {
-	r.Sent++
+// Losses counts the datagrams that Faults.Loss took.
+type Losses struct {
+	ToServer  uint64 `json:"to_sequencer"`
+	ToClients uint64 `json:"to_clients"`
+	Probes    uint64 `json:"probes"` // and their replies
+}
+
+func (r *Report) noteLag(lag int64) {
 	r.MaxLag = max(r.MaxLag, time.Duration(lag))
 	if lag > int64(behindAfter) {
 		r.Behind++

@@ -1,6 +1,7 @@
 package gen
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/sender"
+	"example.com/tommy/internal/wire"
 )
 
 const (
@@ -49,6 +51,10 @@ func (g *Generator) run(ctx context.Context) error {
 	if err := g.settle(ctx); err != nil {
 		return err
 	}
+	if g.fleet.stall.client != 0 {
+		// The stalled client's events may be done before it has rejoined. The feed tells if it never does.
+		_ = g.awaitAll(ctx, farewell, func(m *sender.Machine) bool { return m.State() == wire.Live })
+	}
 	return ctx.Err()
 }
 
@@ -82,10 +88,10 @@ func (g *Generator) send(ctx context.Context) error {
 		if f.report.Sent > sent {
 			f.report.Elapsed = time.Duration(now - start)
 		}
-		if f.report.Sent > sent || !f.blocked {
+		if f.report.Sent > sent || !f.blocked && f.next.Time != never {
 			movedAt = now
 		} else if now-movedAt > int64(patience) {
-			return fmt.Errorf("the sequencer took no event of client %d for %v; see its log", f.next.Client, patience)
+			return fmt.Errorf("the sequencer took no event of client %d for %v; see its log", cmp.Or(f.next.Client, f.stall.client), patience)
 		}
 	}
 	return nil
@@ -137,6 +143,7 @@ func (g *Generator) report() Report {
 	f := g.fleet
 	report := f.report
 	report.Mode, report.Datagrams, report.Dropped = g.port.Mode(), f.line.sent, f.line.dropped
+	report.Losses = Losses{ToServer: f.outward.count, ToClients: f.inward.count, Probes: g.probeRelay.Lost()}
 	for _, gateway := range f.gateways {
 		stats := gateway.Stats()
 		settled := stats.Accepted - (gateway.Last() - gateway.Done())

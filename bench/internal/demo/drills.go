@@ -1,0 +1,167 @@
+package demo
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"strings"
+	"time"
+
+	"example.com/tommy/bench/internal/gen"
+	"example.com/tommy/bench/internal/relay"
+	"example.com/tommy/bench/internal/workload"
+	"example.com/tommy/client"
+)
+
+// stallLength is five times the default of ordering.max_hold, which the demo's sequencer keeps.
+const stallLength = 500 * time.Millisecond
+
+// Drills are the faults that a demo brings about. They combine.
+type Drills struct {
+	Loss  float64 // the share of datagrams lost on every path, in each direction
+	Crash bool    // kill the sequencer halfway, and start it again
+	Stall bool    // freeze one client a quarter of the way in
+}
+
+// DrillReport says what the drills did. A drill that was not asked for is nil.
+type DrillReport struct {
+	Loss  *LossReport  `json:"loss,omitempty"`
+	Crash *CrashReport `json:"crash,omitempty"`
+	Stall *StallReport `json:"stall,omitempty"`
+	// Missed explains each drill whose fault did not happen, and which so proved nothing.
+	Missed []string `json:"missed,omitempty"`
+}
+
+// LossReport counts the datagrams that were lost on purpose.
+type LossReport struct {
+	Share float64 `json:"share"`
+	gen.Losses
+	FeedA      uint64 `json:"feed_a"`
+	FeedB      uint64 `json:"feed_b"`
+	Rerequests uint64 `json:"rerequests"` // and their replies
+}
+
+// CrashReport describes the kill.
+type CrashReport struct {
+	Down        time.Duration `json:"down_ns"`      // from the kill until the new process was ready
+	EventsAfter uint64        `json:"events_after"` // on the feed after its notice of the restart
+}
+
+// StallReport describes the freeze, as the feed's notices tell it.
+type StallReport struct {
+	Client   uint16        `json:"client"`
+	Length   time.Duration `json:"length_ns"`
+	Excluded bool          `json:"excluded"`
+	Rejoined bool          `json:"rejoined"`
+}
+
+// expectedEvents estimates the size of the load, which its duration may cut short.
+func (c Config) expectedEvents() uint64 { return min(c.Events, uint64(c.Duration/max(c.Gap, 1))) }
+
+func (c Config) faults() gen.Faults {
+	faults := gen.Faults{Loss: c.Loss}
+	if c.Stall {
+		faults.Stall, faults.StallAt = stallLength, c.expectedEvents()/4
+	}
+	return faults
+}
+
+// The paths that the loss drill puts a relay on.
+const (
+	feedA = iota
+	feedB
+	rerequests
+	relayedPaths
+)
+
+// throughRelay returns the address to use for a target: its own, or with loss a relay's.
+func (d *demo) throughRelay(path int, target netip.AddrPort) (netip.AddrPort, error) {
+	if d.config.Loss == 0 {
+		return target, nil
+	}
+	err := d.site.asClient(func() (err error) {
+		d.relays[path], err = relay.Open(d.site.client, target, d.config.Loss, d.config.Random(workload.RelayStream, uint16(path)))
+		return err
+	})
+	if err != nil {
+		return target, err
+	}
+	d.cleanups = append(d.cleanups, d.relays[path].Close)
+	return d.relays[path].Addr(), nil
+}
+
+// notice follows the stalled client through the feed's notices. Those from before it froze do not count.
+func (d *demo) notice(m client.Membership) {
+	d.witness.notice(m)
+	if freeze := d.generator.Freeze(); m.Client == freeze.Client && m.Time >= freeze.At {
+		d.stall.Excluded = d.stall.Excluded || m.Change == "excluded"
+		d.stall.Rejoined = d.stall.Rejoined || d.stall.Excluded && m.Change == "joined"
+	}
+}
+
+// crashIsDue waits for a stall's exclusion too, since a restart's grace would hide the stall.
+func (d *demo) crashIsDue() bool {
+	return d.auditor.Delivered() >= d.config.expectedEvents()/2 && (!d.config.Stall || d.stall.Excluded)
+}
+
+// crash kills the sequencer, and starts it again on the same ports and journal.
+func (d *demo) crash(ctx context.Context) error {
+	killedAt := time.Now()
+	d.server.kill()
+	next, err := startServer(ctx, d.site, d.serveArguments(d.server.ports))
+	if err != nil {
+		return fmt.Errorf("restart the sequencer: %w", err)
+	}
+	d.server, d.downtime = next, time.Since(killedAt)
+	d.report.Restarts++
+	return nil
+}
+
+// reportDrills compares what was asked for with what happened.
+func (d *demo) reportDrills() (r DrillReport) {
+	const longer = "; raise --events or --gap"
+	sent := d.report.Generator
+	if d.config.Loss > 0 {
+		r.Loss = &LossReport{
+			Share: d.config.Loss, Losses: sent.Losses,
+			FeedA: d.relays[feedA].Lost(), FeedB: d.relays[feedB].Lost(), Rerequests: d.relays[rerequests].Lost(),
+		}
+		if sent.Losses.ToServer == 0 || sent.Losses.ToClients == 0 || r.Loss.FeedA+r.Loss.FeedB == 0 {
+			r.Missed = append(r.Missed, "--loss lost nothing in some direction or on the feeds; raise it, or --events")
+		}
+	}
+	if d.config.Crash {
+		r.Crash = &CrashReport{Down: d.downtime, EventsAfter: d.witness.afterRestart}
+		if r.Crash.EventsAfter == 0 {
+			r.Missed = append(r.Missed, "--crash did not strike before the last event"+longer)
+		}
+	}
+	if d.config.Stall {
+		r.Stall = &d.stall
+		r.Stall.Client, r.Stall.Length = d.generator.Freeze().Client, stallLength
+		if !r.Stall.Rejoined {
+			r.Missed = append(r.Missed, "--stall did not see a client excluded and back before the end"+longer)
+		}
+	}
+	return r
+}
+
+// String has a line or two for each drill.
+func (r DrillReport) String() string {
+	var text strings.Builder
+	if l := r.Loss; l != nil {
+		fmt.Fprintf(&text, "  loss       %.3g%% of datagrams: %d to the sequencer, %d to clients, %d of probes,\n"+
+			"             %d on feed A, %d on feed B, %d of re-requests\n",
+			100*l.Share, l.ToServer, l.ToClients, l.Probes, l.FeedA, l.FeedB, l.Rerequests)
+	}
+	if s := r.Stall; s != nil && s.Rejoined {
+		fmt.Fprintf(&text, "  stall      client %d froze for %v, was excluded, and rejoined\n", s.Client, s.Length)
+	}
+	if c := r.Crash; c != nil && c.EventsAfter > 0 {
+		fmt.Fprintf(&text, "  crash      sequencer killed, and back in %v; %d events followed\n", c.Down.Round(time.Millisecond), c.EventsAfter)
+	}
+	for _, missed := range r.Missed {
+		fmt.Fprintf(&text, "  missed     %s\n", missed)
+	}
+	return text.String()
+}

@@ -1,0 +1,103 @@
+package demo
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+
+	"example.com/tommy/client"
+	"example.com/tommy/internal/inspect"
+	"example.com/tommy/internal/journal"
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// witness sums up a stream of batches and notices, so that two streams can be compared.
+type witness struct {
+	session  string
+	next     uint64 // the message number after the last one seen
+	checksum uint32
+	scratch  []byte
+
+	exclusions   uint64
+	reasons      map[string]uint64 // of the exclusions
+	restarted    bool
+	afterRestart uint64 // events
+}
+
+func (w *witness) batch(batch client.Batch) {
+	record := w.scratch[:0]
+	for i := range batch.Events {
+		e := &batch.Events[i]
+		for _, field := range [...]uint64{batch.Rank, uint64(e.Client), e.Number, uint64(e.Timestamp), uint64(e.Corrected), uint64(e.Arrival)} {
+			record = binary.LittleEndian.AppendUint64(record, field)
+		}
+		record = append(record, e.Payload...)
+	}
+	w.add(record, batch.Session, batch.Next)
+	if w.restarted {
+		w.afterRestart += uint64(len(batch.Events))
+	}
+}
+
+func (w *witness) notice(m client.Membership) {
+	w.add(fmt.Append(w.scratch[:0], m), m.Session, m.Message+1)
+	w.restarted = w.restarted || m.Reason == "restart"
+	if m.Change == "excluded" {
+		if w.exclusions++; w.reasons == nil {
+			w.reasons = make(map[string]uint64)
+		}
+		w.reasons[m.Reason]++
+	}
+}
+
+func (w *witness) add(record []byte, session string, next uint64) {
+	w.checksum, w.scratch = crc32.Update(w.checksum, castagnoli, record), record
+	w.session, w.next = session, next
+}
+
+// JournalReport is what the journal held after the run.
+type JournalReport struct {
+	inspect.Summary
+	// Matches means that it is sound, and holds the one session that the subscriber saw.
+	Matches bool `json:"matches"`
+}
+
+// checkJournal verifies a journal, and compares it with what the subscriber saw.
+func checkJournal(ctx context.Context, disk journal.Disk, seen *witness) (report JournalReport, err error) {
+	if report.Summary, err = inspect.Verify(ctx, disk); err != nil {
+		return report, err
+	}
+	if report.Sessions != 1 || report.Session != seen.session || report.Next != seen.next {
+		return report, fmt.Errorf("it has %d sessions and ends before message %d of %s, but the subscriber's feed before %d of %s",
+			report.Sessions, report.Next, report.Session, seen.next, seen.session)
+	}
+	// After a very long run, retention has deleted the start, and only the ends can be compared.
+	if whole := report.Messages == report.Next-1; whole {
+		kept, err := witnessJournal(ctx, disk)
+		if err != nil {
+			return report, err
+		}
+		if kept.checksum != seen.checksum {
+			return report, fmt.Errorf("its messages have checksum %08x, but the subscriber's %08x", kept.checksum, seen.checksum)
+		}
+	}
+	report.Matches = true
+	return report, nil
+}
+
+func witnessJournal(ctx context.Context, disk journal.Disk) (*witness, error) {
+	reader, err := journal.NewReader(disk)
+	if err != nil {
+		return nil, err
+	}
+	defer reader.Close()
+	kept := new(witness)
+	decoder := inspect.Decoder{
+		OnBatch:      func(batch client.Batch) error { kept.batch(batch); return nil },
+		OnMembership: func(m client.Membership) error { kept.notice(m); return nil },
+	}
+	_, err = inspect.Walk(ctx, reader, decoder.Decode)
+	return kept, err
+}
