@@ -165,7 +165,7 @@ func TestDemoAndGen(t *testing.T) {
 
 func testGenTwice(t *testing.T, program, load string) {
 	serve := newDemoRun(t, program, "serve --listen 127.0.0.1:0 --probe-listen 127.0.0.1:0 "+
-		"--rerequest-listen 127.0.0.1:0 --http 127.0.0.1:0 --feed 239.78.0.1:7499")
+		"--rerequest-listen 127.0.0.1:0 --http 127.0.0.1:0 --feed 239.78.0.1:7499 --journal=")
 	serve.Stdout = nil
 	announcements, err := serve.StdoutPipe()
 	if err != nil {
