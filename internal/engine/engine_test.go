@@ -189,6 +189,23 @@ func TestRestartKeepsTheOrderOfResentEvents(t *testing.T) {
 	r.wantFeed("ab")
 }
 
+func TestRestartGraceIsNotHeldAgainstAClientThatIsCatchingUp(t *testing.T) {
+	r := newRig(t)
+	one, two, three := r.join(1), r.join(2), r.join(3)
+	three.frozen = true
+	r.restart()
+	r.run(200 * ms)
+	one.send("a")
+	two.frozen = true
+	for stamp, end := two.stamp(), r.now+300*ms; r.now < end; r.step() {
+		stamp++ // its watermark moves, and stays behind the event that waits
+		two.Tick(r.now, stamp)
+	}
+	if excluded := r.announced(2, feed.Excluded, feed.ReasonStalled); excluded > 0 {
+		t.Fatalf("excluded %d times while all waited for client 3", excluded)
+	}
+}
+
 func TestRestartedGatewayLearnsItsLastNumberAndReplacesTheOld(t *testing.T) {
 	r := newRig(t)
 	old := r.join(1)

@@ -47,7 +47,10 @@ func (e *Engine) checkHold(now int64) {
 		return
 	}
 	h.ticks++
-	h.marks[h.ticks%holdTicks] = h.newest
+	if e.awaited == 0 {
+		// In a restart's grace, events wait for the clients that are away, not for those that are back.
+		h.marks[h.ticks%holdTicks] = h.newest
+	}
 	if e.awaited > 0 && now >= e.graceEnd {
 		e.endGrace(now)
 	}
