@@ -22,7 +22,11 @@ func testDrills(t *testing.T, program string) {
 		stall := newDemoRun(t, program, "demo --json --stall"+drillLoad).begin()
 		checkLoss(t, loss.delivers("af_xdp", 5000))
 		checkCrash(t, crash.delivers("af_xdp", 5000))
-		checkStall(t, stall.delivers("af_xdp", 5000))
+		report := stall.delivers("af_xdp", 5000)
+		// Only without a crash: a restart forgets what was released while a client was out.
+		if checkStall(t, report); report.Late == 0 {
+			t.Error("none of the stalled client's events was flagged late")
+		}
 	})
 
 	report := all.delivers("udp", 5000)
@@ -53,7 +57,7 @@ func checkCrash(t *testing.T, report bench.DemoReport) {
 
 func checkStall(t *testing.T, report bench.DemoReport) {
 	t.Helper()
-	if s := report.Drills.Stall; s == nil || !s.Excluded || !s.Rejoined || report.Exclusions == 0 || report.Late == 0 {
-		t.Errorf("stall %+v, %d exclusions, %d late", s, report.Exclusions, report.Late)
+	if s := report.Drills.Stall; s == nil || !s.Excluded || !s.Rejoined || report.Exclusions == 0 {
+		t.Errorf("stall %+v, %d exclusions", s, report.Exclusions)
 	}
 }

@@ -150,7 +150,7 @@ func (d *demo) reportDrills() (r DrillReport) {
 func (r DrillReport) String() string {
 	var text strings.Builder
 	if l := r.Loss; l != nil {
-		fmt.Fprintf(&text, "  loss       %.3g%% of datagrams: %d to the sequencer, %d to clients, %d of probes,\n"+
+		fmt.Fprintf(&text, "  loss       %.3g%% of datagrams: %d to the sequencer, %d to clients, %d probes,\n"+
 			"             %d on feed A, %d on feed B, %d of re-requests\n",
 			100*l.Share, l.ToServer, l.ToClients, l.Probes, l.FeedA, l.FeedB, l.Rerequests)
 	}

@@ -21,7 +21,8 @@ const (
 type gateway struct {
 	*sender.Machine
 	profile workload.Profile
-	lastDue int64 // of its latest datagram, which none may overtake
+	lastDue int64            // of its latest datagram, which none may overtake
+	backlog []workload.Event // happened, and not yet stamped
 }
 
 // fleet runs all clients as one simulation that real time paces. When it falls behind it
@@ -42,8 +43,9 @@ type fleet struct {
 	payload  []byte
 	pack     int
 	// present is the simulation's time: each event before it has been issued, and none after.
-	present int64
-	blocked bool // the next event waits for room
+	present    int64
+	blocked    bool // the next event waits for room
+	backlogged int  // events in all backlogs
 
 	outward, inward loss
 	stall           stall
@@ -92,9 +94,14 @@ func (f *fleet) advance() {
 }
 
 // halt issues no further event.
-func (f *fleet) halt() { f.next.Time, f.stall.backlog = never, nil }
+func (f *fleet) halt() {
+	f.next.Time, f.backlogged = never, 0
+	for i := range f.gateways {
+		f.gateways[i].backlog = nil
+	}
+}
 
-func (f *fleet) issuing() bool { return f.next.Time != never || len(f.stall.backlog) > 0 }
+func (f *fleet) issuing() bool { return f.next.Time != never || f.backlogged > 0 }
 
 // step does what is due, and returns when it should next be called if no datagram comes in.
 func (f *fleet) step(now int64) (wake int64, err error) {
@@ -102,7 +109,8 @@ func (f *fleet) step(now int64) (wake int64, err error) {
 		return 0, err
 	}
 	f.issue(now)
-	f.tendStall(now)
+	f.thawIfDue(now)
+	f.drainBacklogs(now)
 	f.present = min(now, f.next.Time)
 	if err := f.tick(now); err != nil {
 		return 0, err
@@ -148,7 +156,7 @@ func (f *fleet) wake(client uint16, now int64) { f.tickAt[client-1], f.nextTick 
 
 func (f *fleet) hasRoom() bool {
 	if f.diverts(f.next.Client) {
-		return len(f.stall.backlog) < maxBacklog
+		return f.backlogged < maxBacklog
 	}
 	return f.gateways[f.next.Client-1].HasRoom(len(f.payload)) && !f.line.crowded()
 }
@@ -166,7 +174,7 @@ func (f *fleet) issue(now int64) {
 		f.present = f.next.Time
 		f.freezeIfDue(f.next, now)
 		if f.diverts(f.next.Client) {
-			f.stall.backlog = append(f.stall.backlog, f.next)
+			f.divert(f.next)
 		} else if g := f.stamp(f.next); g.Unsent() >= f.pack {
 			g.Transmit(now)
 		}
@@ -197,7 +205,7 @@ func (f *fleet) tick(now int64) error {
 		}
 		if at <= now {
 			g := &f.gateways[i]
-			at = g.Tick(now, g.profile.Clock(f.horizon(id)))
+			at = g.Tick(now, g.profile.Clock(f.horizon(g)))
 			f.tickAt[i] = at
 			if err := g.Err(); err != nil && err != sender.ErrLoggedOut { //nolint:errorlint // never wrapped
 				return fmt.Errorf("client %d: %w", id, err)

@@ -266,7 +266,7 @@ func TestAStalledClientWithoutRoomHoldsNobodyBack(t *testing.T) {
 	for range 19_000 {
 		r.step(10 * time.Microsecond)
 	}
-	unsent, backlog := r.fleet.gateways[stalled-1].Unsent(), len(r.fleet.stall.backlog)
+	unsent, backlog := r.fleet.gateways[stalled-1].Unsent(), r.fleet.backlogged
 	if r.peers[stalled].received != received || unsent == 0 || backlog == 0 || r.fleet.report.Throttled > 0 {
 		t.Errorf("%d more received, %d unsent, %d in the backlog, %+v", r.peers[stalled].received-received, unsent, backlog, r.fleet.report)
 	}

@@ -13,7 +13,6 @@ import (
 	"net/netip"
 	"path/filepath"
 
-	"example.com/tommy/bench/internal/relay"
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
@@ -65,7 +64,7 @@ type Generator struct {
 	config     Config
 	port       *dataplane.Port
 	responder  *ptp.Responder
-	probeRelay *relay.Relay   // in front of the responder, if probes are to be lost
+	probeLoss  *probeLoss
 	identities []ptp.Identity // by client: its latest login
 	waiter     *dataplane.Waiter
 	fleet      *fleet
@@ -124,11 +123,9 @@ func (g *Generator) openSockets(local netip.AddrPort) (err error) {
 	g.closers = append(g.closers, g.responder.Close)
 
 	if g.config.Loss > 0 {
-		g.probeRelay, err = relay.Open(local.Addr(), g.responder.LocalAddr(), g.config.Loss, g.config.Random(workload.LossStream, 2))
-		if err != nil {
+		if g.probeLoss, err = loseProbes(g.responder.LocalAddr(), g.config.Loss); err != nil {
 			return err
 		}
-		g.closers = append(g.closers, g.probeRelay.Close)
 	}
 
 	var descriptors []int
@@ -147,9 +144,6 @@ func (g *Generator) answerProbes(machine *sender.Config, profile *workload.Profi
 	id, key, delays := machine.Client, machine.Key, g.config.Random(workload.ProbeStream, machine.Client)
 	delay := func() int64 { return profile.Delay(delays) }
 	machine.ProbePort = g.responder.LocalAddr().Port()
-	if g.probeRelay != nil {
-		machine.ProbePort = g.probeRelay.Addr().Port()
-	}
 	machine.OnSession = func(session uint64, open bool) {
 		g.identities[id] = ptp.Identity{Client: id, Session: session, Key: key, Clock: profile.Clock, Delay: delay}
 		g.setAnswering(g.identities[id], open)

@@ -33,7 +33,7 @@ type Report struct {
 type Losses struct {
 	ToServer  uint64 `json:"to_sequencer"`
 	ToClients uint64 `json:"to_clients"`
-	Probes    uint64 `json:"probes"` // and their replies
+	Probes    uint64 `json:"probes"`
 }
 
 func (r *Report) noteLag(lag int64) {

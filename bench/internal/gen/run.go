@@ -1,7 +1,6 @@
 package gen
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -88,10 +87,10 @@ func (g *Generator) send(ctx context.Context) error {
 		if f.report.Sent > sent {
 			f.report.Elapsed = time.Duration(now - start)
 		}
-		if f.report.Sent > sent || !f.blocked && f.next.Time != never {
+		if f.report.Sent > sent || !f.blocked && f.backlogged == 0 {
 			movedAt = now
 		} else if now-movedAt > int64(patience) {
-			return fmt.Errorf("the sequencer took no event of client %d for %v; see its log", cmp.Or(f.next.Client, f.stall.client), patience)
+			return fmt.Errorf("the sequencer took no event for %v; see its log", patience)
 		}
 	}
 	return nil
@@ -143,7 +142,7 @@ func (g *Generator) report() Report {
 	f := g.fleet
 	report := f.report
 	report.Mode, report.Datagrams, report.Dropped = g.port.Mode(), f.line.sent, f.line.dropped
-	report.Losses = Losses{ToServer: f.outward.count, ToClients: f.inward.count, Probes: g.probeRelay.Lost()}
+	report.Losses = Losses{ToServer: f.outward.count, ToClients: f.inward.count, Probes: g.probeLoss.count()}
 	for _, gateway := range f.gateways {
 		stats := gateway.Stats()
 		settled := stats.Accepted - (gateway.Last() - gateway.Done())

@@ -61,13 +61,8 @@ func (r *Relay) forward(target netip.AddrPort, lose func() bool) {
 // Addr is where to send what is meant for the target.
 func (r *Relay) Addr() netip.AddrPort { return r.conn.LocalAddr().(*net.UDPAddr).AddrPort() }
 
-// Lost counts the datagrams that were not passed on. A nil Relay has lost none.
-func (r *Relay) Lost() uint64 {
-	if r == nil {
-		return 0
-	}
-	return r.lost.Load()
-}
+// Lost counts the datagrams that were not passed on.
+func (r *Relay) Lost() uint64 { return r.lost.Load() }
 
 // Close stops the relay.
 func (r *Relay) Close() error {

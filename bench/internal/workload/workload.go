@@ -94,7 +94,7 @@ const (
 	DatagramStream // delays of events and heartbeats
 	ProbeStream    // delays of the sequencer's probes
 	StepStream     // delays of the probes that a baseline's clock daemon would send
-	LossStream     // which of the generator's datagrams and probes are lost
+	LossStream     // which of the generator's datagrams are lost
 	RelayStream    // which packets of the feeds and re-requests are lost
 )
 
