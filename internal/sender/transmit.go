@@ -142,7 +142,7 @@ func (m *Machine) onReceived(received uint64) {
 	if inUse {
 		f.window = min(f.window+(f.landed-before)/8+1, maxFlight)
 	}
-	m.received = received
+	m.received, f.backoff = received, 0
 }
 
 func (m *Machine) onDone(ack *wire.Ack) {
