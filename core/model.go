@@ -13,7 +13,8 @@ type Model struct {
 	rows      []int32 // by client; 0 for a client without a clock
 	clocks    []clock // by row; row 0 stands for any client without a clock
 	edges     []int64 // row i's event beats row j's if j's corrected time is later by more than edges[i*len(clocks)+j]
-	slack     int64   // the greatest edge number
+	narrow    narrowWindows
+	slack     int64 // the greatest edge number
 }
 
 // NewModel builds a model from clocks, indexed by client. One event beats another if it came
@@ -55,7 +56,7 @@ func NewModel(threshold float64, clocks []Clock, previous *Model) (*Model, error
 }
 
 func (m *Model) shareEdges(previous *Model) {
-	m.edges, m.slack = previous.edges, previous.slack
+	m.edges, m.slack, m.narrow = previous.edges, previous.slack, previous.narrow
 	for row := range m.clocks {
 		m.clocks[row].slack = previous.clocks[row].slack
 	}
@@ -63,17 +64,49 @@ func (m *Model) shareEdges(previous *Model) {
 
 func (m *Model) computeEdges(previous *Model, oldRows []int) {
 	n := len(m.clocks)
-	m.edges = make([]int64, n*n)
+	m.edges, m.narrow = make([]int64, n*n), newNarrowWindows(m.clocks)
+	lookups, ranks := make([]lookup, 0, 2*n), make([]int32, 0, 2*n)
 	for i := 1; i < n; i++ {
-		for j := 1; j < n; j++ {
-			if oldRows[i] != 0 && oldRows[j] != 0 {
-				m.edges[i*n+j] = previous.edge(oldRows[i], oldRows[j])
-			} else if i < j {
-				m.edges[i*n+j], m.edges[j*n+i] = edgeNumbers(m.clocks[i].window, m.clocks[j].window, m.threshold)
+		if oldRows[i] == 0 {
+			m.computeRow(i, oldRows, lookups, ranks)
+			continue
+		}
+		row, old := m.edges[i*n:][:n], previous.edges[oldRows[i]*len(previous.clocks):]
+		for j, oldRow := range oldRows {
+			if oldRow != 0 {
+				row[j] = old[oldRow]
 			}
 		}
+	}
+	for i := 1; i < n; i++ {
+		m.edges[i*n+i] = -1 // a client's event beats its later ones, even at the same time
 		m.clocks[i].slack = slices.Max(m.edges[i*n : (i+1)*n])
 		m.slack = max(m.slack, m.clocks[i].slack)
+	}
+}
+
+// computeRow finds both edge numbers between a row with a new window and each row that is
+// unchanged or comes before it.
+func (m *Model) computeRow(i int, oldRows []int, lookups []lookup, ranks []int32) {
+	n := len(m.clocks)
+	for j := 1; j < n; j++ {
+		pairs := int(m.narrow.sizes[i] * m.narrow.sizes[j])
+		switch {
+		case j >= i && oldRows[j] == 0:
+		case pairs == 0:
+			a, b := m.clocks[i].errors, m.clocks[j].errors
+			m.edges[i*n+j], m.edges[j*n+i] = edgeNumbers(mirroredDifferences(a, b, edgeRank(len(a)*len(b), m.threshold)))
+		default:
+			k := edgeRank(pairs, m.threshold)
+			lookups, ranks = append(lookups, newLookup(i, j, 0), newLookup(i, j, 0)), append(ranks, int32(k), int32(pairs-1-k))
+		}
+	}
+	if len(lookups) > 0 {
+		m.narrow.selectAll(lookups, ranks)
+	}
+	for ; len(lookups) > 0; lookups = lookups[2:] {
+		j := int(lookups[0].b)
+		m.edges[i*n+j], m.edges[j*n+i] = edgeNumbers(int64(lookups[0].gap), int64(lookups[1].gap))
 	}
 }
 

@@ -2,7 +2,7 @@ package core
 
 // queue is a ring of one client's pending timestamps, in three runs: late events, events in the
 // open batch, and events that wait. The cursors count up, and return to 0 when the ring empties
-// so that a quiet client touches little memory.
+// after some use, so that a quiet client touches little memory.
 type queue struct {
 	ring                     []int64 // its length is a power of two
 	read, open, next, length int     // where the three runs start, and where the last ends
@@ -39,7 +39,7 @@ func (q *queue) grow() {
 func (q *queue) pop() {
 	q.read++
 	q.open = max(q.open, q.read)
-	if q.read == q.length {
+	if max(q.length-q.read, 64-q.read) <= 0 { // one branch, and seldom taken
 		q.read, q.open, q.next, q.length = 0, 0, 0, 0
 	}
 }

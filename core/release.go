@@ -21,7 +21,11 @@ func (s *Sequencer) Release(dst []Ranked) []Ranked {
 	if s.stale && s.pending > 0 {
 		s.rebuild()
 	}
-	for s.pending > 0 && !s.stalled && len(dst) < cap(dst) {
+	for tryRun := true; s.pending > 0 && !s.stalled && len(dst) < cap(dst); {
+		if tryRun && s.run.rest == 0 && s.pending > neighbours && len(s.batch.events) == 0 && !s.batch.forced {
+			dst, tryRun = s.releaseRun(dst)
+			continue
+		}
 		if !s.completeBatch() {
 			s.stalled = true
 			break
@@ -40,6 +44,7 @@ func (s *Sequencer) releaseBatch(dst []Ranked) []Ranked {
 		slices.SortFunc(b.events, compareInBatch)
 	}
 	s.batches++
+	s.run.rest = max(s.run.rest-1, 0)
 	s.latest = max(s.latest, b.last)
 	for i := range b.events {
 		c := &s.clients[b.events[i].Client]
@@ -80,21 +85,12 @@ func (s *Sequencer) seal(events []Ranked, forced bool) {
 	for i := range events {
 		events[i].Confidence, events[i].Forced = confidence, forced
 	}
-	last := &events[len(events)-1]
-	last.Last = true
-	s.previous = lastReleased{exists: true, client: last.Client, timestamp: last.Timestamp, corrected: last.Corrected}
-	s.pending -= len(events)
+	events[len(events)-1].Last = true
+	s.noteReleased(events)
 }
 
-func (s *Sequencer) confidence(first *Ranked) float32 {
-	previous := &s.previous
-	if !previous.exists || previous.client == first.Client {
-		return 1
-	}
-	// If the previous event's clock is gone, its corrected time is all that is left of it.
-	sketch, corrected := []int64{0}, previous.corrected
-	if clock := s.clients[previous.client].clock; clock != nil && !previous.clockGone {
-		sketch, corrected = clock.sketch, clock.corrected(previous.timestamp)
-	}
-	return float32(shareBelow(sketch, s.clients[first.Client].clock.sketch, first.Corrected-corrected))
+func (s *Sequencer) noteReleased(events []Ranked) {
+	last := &events[len(events)-1]
+	s.previous = lastReleased{exists: true, client: last.Client, timestamp: last.Timestamp, corrected: last.Corrected}
+	s.pending -= len(events)
 }

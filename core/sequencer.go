@@ -95,6 +95,8 @@ type Sequencer struct {
 	stale   bool // heads and batch must be rebuilt before use
 	stalled bool // no head has moved since the batch was found to be waiting
 	batch   batch
+	run     run
+	lookups [maxRun]lookup
 
 	lateClients []int32 // those with late events pending
 	batches     uint64  // released so far, late ones aside
@@ -117,6 +119,7 @@ func New(config Config, model *Model) (*Sequencer, error) {
 		batch:       newBatch(config),
 		lateClients: make([]int32, 0, config.Clients),
 		latest:      never,
+		run:         run{length: minRun},
 	}
 	for i := range s.clients {
 		s.clients[i] = client{watermark: never, lateness: lateness{lateUpTo: never, releasedUpTo: never}}

@@ -37,8 +37,8 @@ func (t *tree) clear(heads int) {
 
 func (t *tree) earliest() head { return t.nodes[1] }
 
-// set stores a head and replays its matches. The loop compiles to conditional moves.
-func (t *tree) set(h head) {
+// set stores a head, replays its matches, and returns the earliest. The loop compiles to conditional moves.
+func (t *tree) set(h head) head {
 	nodes := t.nodes
 	key, client, leaf := h.key, h.client, h.leaf
 	n := uint(leaf)
@@ -49,6 +49,7 @@ func (t *tree) set(h head) {
 		}
 	}
 	nodes[n] = head{key, client, leaf}
+	return head{key, client, leaf}
 }
 
 // upTo returns the heads whose key is at most limit. The next call overwrites the result.

@@ -116,15 +116,18 @@ func mirroredDifferences(a, b []int64, k int) (atK, mirrored int64) {
 	}
 }
 
-// edgeNumbers returns, for each direction, the gap in corrected time above which one event beats the other.
-func edgeNumbers(a, b *window, threshold float64) (aBeatsB, bBeatsA int64) {
-	total := len(a.errors) * len(b.errors)
-	// k is the greatest count that is not above the threshold; the product may round either way.
-	k := min(int(threshold*float64(total))+1, total-1)
-	for float64(k)/float64(total) > threshold {
+// edgeRank returns the greatest count of pairs that is not above the threshold.
+func edgeRank(pairs int, threshold float64) int {
+	k := min(int(threshold*float64(pairs))+1, pairs-1) // the product may round either way
+	for float64(k)/float64(pairs) > threshold {
 		k--
 	}
-	atK, mirrored := mirroredDifferences(a.errors, b.errors, k)
+	return k
+}
+
+// edgeNumbers returns, for each direction, the gap in corrected time above which one event beats
+// the other. It takes the difference at the edge rank, and the one as far from the other end.
+func edgeNumbers(atRank, mirrored int64) (aBeatsB, bBeatsA int64) {
 	// Under a threshold of 0.5 both directions can pass it. That is a cycle, so neither wins.
-	return max(atK, mirrored-1), max(-mirrored, -atK-1)
+	return max(atRank, mirrored-1), max(-mirrored, -atRank-1)
 }
