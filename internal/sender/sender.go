@@ -163,6 +163,14 @@ func (m *Machine) AwaitDone() {
 	}
 }
 
+// Deadline returns when Tick next has more to do than Transmit would.
+func (m *Machine) Deadline() int64 {
+	if m.link.phase != established {
+		return math.MinInt64
+	}
+	return m.nextHeartbeat
+}
+
 // Tick sends what is due, and returns the time by which it should be called again.
 func (m *Machine) Tick(now, stamp int64) (next int64) {
 	switch {

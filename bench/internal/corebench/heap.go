@@ -1,0 +1,77 @@
+package corebench
+
+import "example.com/tommy/core"
+
+// heapMerge is the baseline: it trusts timestamps, and releases the earliest event once every
+// watermark has reached it. It has the core's queues and output, and no model or confidence.
+type heapMerge struct {
+	heap    []heapEntry // one for each client, then a sentinel
+	clients []heapClient
+}
+
+// heapEntry's key may be lower than its client's next timestamp; it is raised when it reaches
+// the top. So a push touches no heap.
+type heapEntry struct {
+	key    int64
+	client int
+}
+
+type heapClient struct {
+	read, length uint32
+	watermark    int64
+	ring         *[queueSize]int64
+}
+
+func newHeapMerge(clients int) *heapMerge {
+	h := &heapMerge{heap: make([]heapEntry, clients+1), clients: make([]heapClient, clients)}
+	// The padding keeps the rings' starts out of one cache set.
+	rings := make([]int64, clients*(queueSize+8))
+	for i := range h.clients {
+		h.heap[i].client, h.clients[i].ring = i, (*[queueSize]int64)(rings[i*(queueSize+8):])
+	}
+	h.heap[clients].key = 1 << 62
+	return h
+}
+
+func (h *heapMerge) push(client int, timestamp int64) bool {
+	c := &h.clients[client]
+	if timestamp < c.watermark || c.length-c.read == queueSize {
+		return false
+	}
+	c.ring[c.length%queueSize], c.watermark = timestamp, timestamp
+	c.length++
+	return true
+}
+
+func (h *heapMerge) release(dst []core.Ranked) []core.Ranked {
+	heap, last := h.heap, len(h.heap)-1
+	for len(dst) < cap(dst) {
+		top := heap[0]
+		c := &h.clients[top.client]
+		if c.read == c.length {
+			if top.key == c.watermark {
+				break
+			}
+		} else if c.ring[c.read%queueSize] == top.key {
+			dst = append(dst, core.Ranked{Client: int32(top.client), Timestamp: top.key, Corrected: top.key, Last: true})
+			c.read++
+		}
+		top.key = c.ring[c.read%queueSize]
+		if c.read == c.length {
+			top.key = c.watermark
+		}
+		if max(c.length-c.read, 64-min(c.read, 64)) == 0 {
+			c.read, c.length = 0, 0 // as the core does, to stay in cache
+		}
+		at := 0
+		for child := 1; child < last; child = 2*at + 1 {
+			child += int(uint64(heap[child+1].key-heap[child].key) >> 63) // a branch here would be a coin toss
+			if heap[child].key >= top.key {
+				break
+			}
+			heap[at], at = heap[child], child
+		}
+		heap[at] = top
+	}
+	return dst
+}

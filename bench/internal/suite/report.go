@@ -1,0 +1,156 @@
+package suite
+
+import (
+	"fmt"
+	"runtime"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"example.com/tommy/bench/internal/wirebench"
+)
+
+// Report is the result of one run of the suite.
+type Report struct {
+	Machine      string                       `json:"machine"`
+	Ratios       map[string]float64           `json:"ratios"`
+	Measurements map[string]*Series           `json:"measurements"`
+	Floods       map[string]wirebench.Outcome `json:"last_floods,omitempty"`
+	Latency      []LatencyPoint               `json:"latency,omitempty"`
+	Cost         *Cost                        `json:"cost,omitempty"`
+	Notes        []string                     `json:"notes,omitempty"`
+
+	order []string
+}
+
+// Series is one quantity, measured once a round.
+type Series struct {
+	Unit   string    `json:"unit"`
+	Median float64   `json:"median"`
+	Rounds []float64 `json:"rounds"`
+}
+
+// LatencyPoint is the product and the plain sequencer at one offered rate.
+type LatencyPoint struct {
+	Load  string            `json:"load"`
+	Rate  float64           `json:"offered_per_second"`
+	Tommy wirebench.Outcome `json:"tommy"`
+	Plain wirebench.Outcome `json:"plain_fifo"`
+}
+
+// Cost is the product when it has little to do.
+type Cost struct {
+	Idle wirebench.Outcome `json:"idle_10_clients"`
+	Many wirebench.Outcome `json:"1024_clients"`
+}
+
+// ratios names each ratio's numerator and denominator, and its target if it has one.
+var ratios = []struct {
+	name, over, under string
+	target            float64
+	needs             string // a measurement without which it does not mean what its name says
+}{
+	{"core_vs_heap_merge", "core", "heap_merge", 0.7, "core"},
+	{"core_vs_paper", "core", "paper", 200, "core"},
+	{"core_1000_vs_100_clients", "core_1000_clients", "core", 0.5, "core"},
+	{"core_cyclic_vs_calm", "core_cyclic", "core", 0.25, "core"},
+	{"xdp_vs_receive_only", "single", "receive_only", 0.8, "receive_only"},
+	{"xdp_vs_plain_fifo", "single", "plain_fifo", 3, "receive_only"},
+	{"xdp_vs_udp_cpu", "udp_sequencer_cpu", "single_sequencer_cpu", 2, "udp"},
+	{"xdp_vs_udp_machine_cpu", "udp_machine_cpu", "single_machine_cpu", 0, "udp"},
+	{"packed_vs_single", "packed", "single", 6, "packed"},
+}
+
+func newReport() *Report {
+	return &Report{
+		Machine: fmt.Sprintf("%d CPUs, %s, %s", runtime.NumCPU(), runtime.GOARCH, runtime.Version()),
+		Ratios:  map[string]float64{}, Measurements: map[string]*Series{}, Floods: map[string]wirebench.Outcome{},
+	}
+}
+
+func (r *Report) add(name, unit string, value float64) {
+	if r.Measurements[name] == nil {
+		r.Measurements[name], r.order = &Series{Unit: unit}, append(r.order, name)
+	}
+	r.Measurements[name].Rounds = append(r.Measurements[name].Rounds, value)
+}
+
+func (s *Series) median() float64 { return slices.Sorted(slices.Values(s.Rounds))[len(s.Rounds)/2] }
+
+// byRound divides each round's two measurements, which were taken next to each other in time.
+func (r *Report) byRound(over, under string) *Series {
+	quotients := new(Series)
+	for i, value := range r.Measurements[over].Rounds {
+		quotients.Rounds = append(quotients.Rounds, value/max(r.Measurements[under].Rounds[i], 1e-9))
+	}
+	return quotients
+}
+
+func (r *Report) conclude() {
+	for _, series := range r.Measurements {
+		series.Median = series.median()
+	}
+	for _, ratio := range ratios {
+		if r.Measurements[ratio.needs] != nil {
+			r.Ratios[ratio.name] = r.byRound(ratio.over, ratio.under).median()
+		}
+	}
+	for _, name := range []string{"single", "packed", "udp"} {
+		flood, measured := r.Floods[name]
+		if measured && flood.HeldBack < 0.05 {
+			r.Notes = append(r.Notes, fmt.Sprintf("%s: the generator's core was the limit. The sequencer held back %.1f%% of what was offered, and used %.2f cores.",
+				name, 100*flood.HeldBack, flood.SequencerCores))
+		}
+	}
+	if plain, measured := r.Floods["plain_fifo"]; measured && plain.Lost > 0 {
+		r.Notes = append(r.Notes, fmt.Sprintf("plain_fifo has no flow control, and lost %.0f%% of the flood. Tommy lost none.", 100*plain.Lost))
+	}
+}
+
+func (r *Report) String() string {
+	var text strings.Builder
+	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(table, "%s\n\nmeasurement\tmedian\tlowest\thighest\t\n", r.Machine)
+	for _, name := range r.order {
+		s := r.Measurements[name]
+		fmt.Fprintf(table, "%s\t%.0f\t%.0f\t%.0f\t%s\n", name, s.Median, slices.Min(s.Rounds), slices.Max(s.Rounds), s.Unit)
+	}
+	fmt.Fprint(table, "\nratio\tmedian\tlowest\thighest\ttarget\n")
+	for _, ratio := range ratios {
+		if value, measured := r.Ratios[ratio.name]; measured {
+			rounds := r.byRound(ratio.over, ratio.under).Rounds
+			fmt.Fprintf(table, "%s\t%.2f\t%.2f\t%.2f\t%s\n", ratio.name, value, slices.Min(rounds), slices.Max(rounds), verdict(value, ratio.target))
+		}
+	}
+	if len(r.Latency) > 0 {
+		fmt.Fprint(table, "\nlatency, µs at p50 / p99 / p99.9\tevents/s\tfairness needs\tTommy adds\tplain sequencer\n")
+	}
+	for _, p := range r.Latency {
+		fmt.Fprintf(table, "%s\t%.0f\t%s\t%s\t%s", p.Load, p.Rate, micros(p.Tommy.Latency.Fairness), micros(p.Tommy.Latency.Added), micros(p.Plain.Latency.Total))
+		if p.Plain.Lost > 0 {
+			fmt.Fprintf(table, ", %.1f%% lost", 100*p.Plain.Lost)
+		}
+		fmt.Fprintln(table)
+	}
+	if c := r.Cost; c != nil {
+		fmt.Fprintf(table, "\nIdle with 10 clients: %.1f%% of a core.\n", 100*c.Idle.SequencerCores)
+		fmt.Fprintf(table, "With 1,024 clients and %.0f events/s: %.0f MB resident, and %.2f cores in all.\n", c.Many.Rate, c.Many.Resident/1e6, c.Many.SequencerCores)
+	}
+	fmt.Fprintf(table, "\n%s\n", strings.Join(r.Notes, "\n"))
+	_ = table.Flush() // a Builder cannot fail
+	return strings.TrimRight(text.String(), "\n") + "\n"
+}
+
+func verdict(value, target float64) string {
+	switch {
+	case target == 0:
+		return ""
+	case value < target:
+		return fmt.Sprintf("%v, missed", target)
+	}
+	return fmt.Sprintf("%v, met", target)
+}
+
+func micros(p wirebench.Percentiles) string {
+	return fmt.Sprintf("%.0f / %.0f / %.0f", float64(p.P50)/1e3, float64(p.P99)/1e3, float64(p.P999)/1e3)
+}

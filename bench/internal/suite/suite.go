@@ -1,0 +1,194 @@
+// Package suite is 'tommy bench': it runs the product and its baselines in turn, several times,
+// and reports medians, spreads and ratios.
+package suite
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"time"
+
+	"example.com/tommy/bench/internal/corebench"
+	"example.com/tommy/bench/internal/wirebench"
+)
+
+// Parts are what can be measured, in the order in which they run.
+var Parts = []string{"core", "throughput", "latency", "cost"}
+
+// Config says what to measure.
+type Config struct {
+	Quick    bool
+	Only     []string  // some of Parts; empty means all
+	Progress io.Writer // may be nil
+}
+
+const clients = 100
+
+type suite struct {
+	Config
+	ctx    context.Context
+	setup  wirebench.Setup
+	rounds int
+	scale  time.Duration // the length of one end-to-end measurement
+	report *Report
+}
+
+// Run measures. Without root it leaves out what needs AF_XDP, and says so in the report.
+func Run(ctx context.Context, config Config) (*Report, error) {
+	program, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	s := &suite{Config: config, ctx: ctx, rounds: 7, scale: 2 * time.Second, report: newReport()}
+	s.setup = wirebench.Setup{Program: program, Loopback: os.Geteuid() != 0}
+	if config.Quick {
+		s.rounds, s.scale = 3, 500*time.Millisecond
+	}
+	for _, part := range config.Only {
+		if !slices.Contains(Parts, part) {
+			return nil, fmt.Errorf("--only has %q; choose among %v", part, Parts)
+		}
+	}
+	if s.setup.Loopback {
+		s.report.Notes = append(s.report.Notes, "Not root: this ran on loopback UDP, and the xdp ratios are left out.")
+	}
+	for i, measure := range []func() error{s.core, s.throughput, s.latency, s.cost} {
+		if len(config.Only) == 0 || slices.Contains(config.Only, Parts[i]) {
+			if err := measure(); err != nil {
+				return nil, err
+			}
+		}
+	}
+	s.report.conclude()
+	return s.report, nil
+}
+
+func (s *suite) say(format string, args ...any) {
+	if s.Progress != nil {
+		fmt.Fprintf(s.Progress, format+"\n", args...)
+	}
+}
+
+func (s *suite) core() error {
+	s.say("measuring the core")
+	calm, err := corebench.New(clients, corebench.Calm)
+	if err != nil {
+		return err
+	}
+	many, err := corebench.New(1000, corebench.Calm)
+	if err != nil {
+		return err
+	}
+	cyclic, err := corebench.New(clients, corebench.Cyclic)
+	if err != nil {
+		return err
+	}
+	names := []string{"core", "heap_merge", "core_1000_clients", "core_cyclic", "paper"}
+	for range 2*s.rounds - 1 {
+		for i, measure := range []func(time.Duration) (corebench.Result, error){calm.Core, calm.HeapMerge, many.Core, cyclic.Core, calm.Paper} {
+			result, err := measure(s.scale / 10)
+			if err != nil || s.ctx.Err() != nil {
+				return fmt.Errorf("%s: %w", names[i], cmp.Or(err, s.ctx.Err()))
+			}
+			s.report.add(names[i], "events/s", result.Rate)
+		}
+	}
+	return nil
+}
+
+func (s *suite) product() wirebench.Kind {
+	if s.setup.Loopback {
+		return wirebench.UDP
+	}
+	return wirebench.XDP
+}
+
+func (s *suite) measure(kind wirebench.Kind, load wirebench.Load) (wirebench.Outcome, error) {
+	if load.Clients == 0 {
+		load.Clients = clients
+	}
+	if load.Duration == 0 {
+		load.WarmUp, load.Duration = s.scale/2, s.scale
+	}
+	load.Pack = max(load.Pack, 1)
+	return wirebench.Measure(s.ctx, s.setup, kind, load)
+}
+
+func (s *suite) flood(name string, kind wirebench.Kind, pack int) error {
+	outcome, err := s.measure(kind, wirebench.Load{Pack: pack})
+	s.report.add(name, "events/s", outcome.Rate)
+	s.report.Floods[name] = outcome
+	if kind == wirebench.XDP || kind == wirebench.UDP {
+		s.report.add(name+"_sequencer_cpu", "ns/event", outcome.SequencerCPU)
+		s.report.add(name+"_machine_cpu", "ns/event", outcome.MachineCPU)
+	}
+	return err
+}
+
+func (s *suite) throughput() error {
+	type flood struct {
+		name string
+		kind wirebench.Kind
+		pack int
+	}
+	floods := []flood{{"single", s.product(), 1}, {"plain_fifo", wirebench.PlainFIFO, 1}, {"packed", s.product(), 16}}
+	if !s.setup.Loopback {
+		floods = append(floods, flood{"receive_only", wirebench.ReceiveOnly, 1}, flood{"udp", wirebench.UDP, 1})
+	}
+	for round := range s.rounds {
+		s.say("measuring throughput, round %d of %d", round+1, s.rounds)
+		for _, f := range floods {
+			if err := s.flood(f.name, f.kind, f.pack); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (s *suite) latency() error {
+	s.say("measuring latency")
+	if s.report.Measurements["single"] == nil {
+		if err := s.flood("single", s.product(), 1); err != nil {
+			return err
+		}
+	}
+	sustainable := s.report.Measurements["single"].median()
+	for _, point := range []LatencyPoint{
+		{Load: "10%", Rate: 0.1 * sustainable}, {Load: "50%", Rate: 0.5 * sustainable}, {Load: "90%", Rate: 0.9 * sustainable},
+		{Load: "burst", Rate: 100 * clients}, {Load: "sparse", Rate: 100},
+	} {
+		load := wirebench.Load{Rate: point.Rate, Burst: point.Load == "burst", Latency: true}
+		for _, side := range []struct {
+			kind    wirebench.Kind
+			outcome *wirebench.Outcome
+		}{{s.product(), &point.Tommy}, {wirebench.PlainFIFO, &point.Plain}} {
+			var outcomes []wirebench.Outcome
+			for range s.rounds / 2 {
+				outcome, err := s.measure(side.kind, load)
+				if err != nil {
+					return err
+				}
+				outcomes = append(outcomes, outcome)
+			}
+			slices.SortFunc(outcomes, func(a, b wirebench.Outcome) int { return int(a.Latency.Added.P99 - b.Latency.Added.P99) })
+			*side.outcome = outcomes[len(outcomes)/2]
+		}
+		s.report.Latency = append(s.report.Latency, point)
+	}
+	return nil
+}
+
+func (s *suite) cost() (err error) {
+	s.say("measuring cost")
+	cost := new(Cost)
+	s.report.Cost = cost
+	if cost.Idle, err = s.measure(s.product(), wirebench.Load{Clients: 10, Idle: true, WarmUp: 2 * s.scale, Duration: 2 * s.scale}); err != nil {
+		return err
+	}
+	cost.Many, err = s.measure(s.product(), wirebench.Load{Clients: 1024, Rate: 10_000, WarmUp: 4 * s.scale, Duration: 3 * s.scale})
+	return err
+}

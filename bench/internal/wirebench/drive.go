@@ -1,0 +1,196 @@
+package wirebench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/sender"
+	"example.com/tommy/internal/wire"
+)
+
+const patience = 10 * time.Second
+
+// Outcome is what one run measured after its warm-up.
+type Outcome struct {
+	Rate        float64 `json:"events_per_second"` // delivered
+	PerDatagram float64 `json:"events_per_datagram"`
+	// HeldBack is the share of offered events that the sequencer's flow control turned down.
+	// Near 0 under a flood, it means that the generator was the limit.
+	HeldBack float64 `json:"held_back"`
+	Lost     float64 `json:"lost"`    // only a baseline may lose events
+	Flagged  float64 `json:"flagged"` // late or uncertain
+
+	SequencerCores float64 `json:"sequencer_cores"`
+	SequencerCPU   float64 `json:"sequencer_ns_per_event"`
+	MachineCPU     float64 `json:"machine_ns_per_event"`
+	Resident       float64 `json:"resident_bytes"`
+	GCCycles       float64 `json:"gc_cycles"`
+	Epochs         float64 `json:"epochs"`
+
+	Latency Latency `json:"latency_ns,omitzero"`
+}
+
+// reading is the counters at one moment.
+type reading struct {
+	at                                  time.Time
+	delivered, sent, offered, datagrams float64
+	sequencer, machine                  time.Duration
+	metrics                             map[string]float64
+}
+
+// The generator's phases.
+const (
+	loggingIn = iota
+	issuing
+	finishing
+	finished
+)
+
+func (r *run) drive(ctx context.Context) (outcome Outcome, err error) {
+	ctx, stop := context.WithCancel(ctx)
+	group, ctx := errgroup.WithContext(ctx)
+	var phase atomic.Int32
+	group.Go(func() error { return r.generate(ctx, &phase) })
+	group.Go(func() error { return r.sink.run(ctx) })
+	var from, to reading
+	group.Go(func() (err error) {
+		defer stop()
+		if err := await(ctx, "the clients to log in", func() bool { return phase.Load() == issuing }); err != nil {
+			return err
+		}
+		if from, to, err = r.window(ctx); err != nil {
+			return err
+		}
+		phase.Store(finishing)
+		return r.awaitDelivery(ctx, &phase)
+	})
+	if err := group.Wait(); err != nil {
+		return outcome, fmt.Errorf("%s: %w", r.kind, err)
+	}
+	return r.sum(from, to), nil
+}
+
+func (r *run) generate(ctx context.Context, phase *atomic.Int32) error {
+	s := r.source
+	waiter, err := dataplane.NewWaiter(s.queue.FD())
+	if err != nil {
+		return err
+	}
+	defer waiter.Close()
+	if err := dataplane.Pin(0); err != nil {
+		runtime.LockOSThread() // a restricted set of CPUs is no reason to fail
+	}
+	for ctx.Err() == nil && s.err == nil {
+		now, current := clock.Now(), phase.Load()
+		wake := s.step(now, current == issuing && !r.load.Idle)
+		switch {
+		case current == loggingIn && s.all(func(m *sender.Machine) bool { return m.State() == wire.Live }):
+			s.due = now
+			phase.Store(issuing)
+		case current == finishing && s.all(func(m *sender.Machine) bool { return m.Unsent() == 0 }):
+			phase.Store(finished)
+		case wake > now:
+			// Sleeping leaves this core to the subscriber. An event issued late counts as latency.
+			waiter.Wait(min(time.Duration(wake-now), time.Millisecond))
+		}
+	}
+	return s.err
+}
+
+func (r *run) window(ctx context.Context) (from, to reading, err error) {
+	pause := func(duration time.Duration) {
+		select {
+		case <-time.After(duration):
+		case <-ctx.Done():
+		}
+	}
+	// A scrape takes the sequencer's time, so both stand outside the window.
+	pause(r.load.WarmUp / 2)
+	before, beforeErr := r.scrape()
+	pause(r.load.WarmUp / 2)
+	from, fromErr := r.read()
+	pause(r.load.Duration)
+	to, toErr := r.read()
+	from.metrics = before
+	to.metrics, err = r.scrape()
+	return from, to, errors.Join(ctx.Err(), beforeErr, fromErr, toErr, err)
+}
+
+func (r *run) scrape() (map[string]float64, error) {
+	if !r.kind.product() || r.load.Latency {
+		return nil, nil
+	}
+	return r.process.metrics(r.far.do)
+}
+
+func (r *run) read() (now reading, err error) {
+	var errs [3]error
+	now.sequencer, errs[0] = r.process.cpu()
+	now.machine, errs[1] = machineCPU()
+	delivered := r.sink.delivered.Load()
+	if r.kind == ReceiveOnly {
+		delivered, errs[2] = r.process.count()
+	}
+	now.at, now.delivered, now.sent = time.Now(), float64(delivered), float64(r.source.sent.Load())
+	now.offered, now.datagrams = float64(r.source.offered.Load()), float64(r.source.datagrams.Load())
+	return now, errors.Join(errs[:]...)
+}
+
+// awaitDelivery insists that the product delivers each event. A baseline gets time to empty its queue.
+func (r *run) awaitDelivery(ctx context.Context, phase *atomic.Int32) error {
+	previous, still := uint64(0), 0
+	return await(ctx, "every event to be delivered", func() bool {
+		delivered := r.sink.delivered.Load()
+		if still++; delivered != previous {
+			previous, still = delivered, 0
+		}
+		return phase.Load() == finished && delivered == r.source.sent.Load() || !r.kind.product() && still > 20
+	})
+}
+
+func await(ctx context.Context, what string, holds func() bool) error {
+	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("gave up waiting for %s", what)
+		}
+	}
+	return nil
+}
+
+func (r *run) sum(from, to reading) Outcome {
+	elapsed, events := to.at.Sub(from.at), max(to.delivered-from.delivered, 1)
+	sent, delivered := float64(max(r.source.sent.Load(), 1)), float64(r.sink.delivered.Load())
+	o := Outcome{
+		Rate:           (to.delivered - from.delivered) / elapsed.Seconds(),
+		PerDatagram:    (to.sent - from.sent) / max(to.datagrams-from.datagrams, 1),
+		HeldBack:       (to.offered - from.offered - (to.sent - from.sent)) / max(to.offered-from.offered, 1),
+		Flagged:        float64(r.sink.flagged.Load()) / sent,
+		SequencerCores: float64(to.sequencer-from.sequencer) / float64(elapsed),
+		SequencerCPU:   float64(to.sequencer-from.sequencer) / events,
+		MachineCPU:     float64(to.machine-from.machine) / events,
+		Resident:       to.metrics["process_resident_memory_bytes"],
+		GCCycles:       to.metrics["go_gc_duration_seconds"] - from.metrics["go_gc_duration_seconds"],
+		Epochs:         to.metrics["tommy_model_epoch"] - from.metrics["tommy_model_epoch"],
+	}
+	if r.kind == PlainFIFO {
+		o.Lost = 1 - delivered/sent
+	}
+	if r.load.Latency {
+		begin := clock.FromTime(from.at)
+		measured := slices.DeleteFunc(r.sink.deliveries, func(d delivery) bool { return d.scheduled < begin })
+		o.Latency = splitLatency(measured, r.source.promises, r.load.Clients, r.kind.product())
+	}
+	return o
+}

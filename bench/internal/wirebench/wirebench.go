@@ -1,0 +1,212 @@
+// Package wirebench measures sequencers end to end: a generator, the sequencer as a process of
+// its own, and a subscriber that counts every event.
+package wirebench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"time"
+
+	"example.com/tommy/client"
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/keys"
+	"example.com/tommy/internal/mac"
+	"example.com/tommy/internal/netlab"
+	"example.com/tommy/internal/sender"
+	"example.com/tommy/ptp"
+)
+
+// Kind is a sequencer to measure.
+type Kind string
+
+// The product on its two data paths, and the baselines.
+const (
+	XDP         Kind = "af_xdp"
+	UDP         Kind = "udp"
+	ReceiveOnly Kind = "receive-only"
+	PlainFIFO   Kind = "plain-fifo"
+)
+
+func (k Kind) product() bool { return k == XDP || k == UDP }
+
+// Load says what to offer.
+type Load struct {
+	Clients  int
+	Pack     int     // events in a datagram
+	Rate     float64 // events a second, open loop; 0 is all that the generator can send
+	Burst    bool    // all clients send at the same instant, as often as Rate allows
+	Idle     bool    // no events
+	Latency  bool    // time each event; the sequencer and the generator then spin
+	WarmUp   time.Duration
+	Duration time.Duration
+}
+
+// Setup says where to run.
+type Setup struct {
+	Program  string // the tommy binary
+	Loopback bool   // not in namespaces; so no root, and no AF_XDP
+}
+
+// run is one sequencer under one load.
+type run struct {
+	Setup
+	kind Kind
+	load Load
+	dir  string
+
+	lab          *netlab.Lab
+	near, far    place // the generator's and the sequencer's
+	group        netip.AddrPort
+	process      *process
+	source       *source
+	sink         *sink
+	closers      []func() error
+	sequencerCPU int
+}
+
+// place is a host, or loopback.
+type place struct {
+	address netip.Addr
+	link    string
+	do      func(func() error) error
+	start   func(*exec.Cmd) error
+}
+
+func placeOf(host *netlab.Host) place { return place{host.IPv4, host.Interface, host.Do, host.Start} }
+
+// Measure starts a sequencer, offers it a load, and stops it.
+func Measure(ctx context.Context, setup Setup, kind Kind, load Load) (outcome Outcome, err error) {
+	r := &run{Setup: setup, kind: kind, load: load, sequencerCPU: runtime.NumCPU() - 1}
+	defer func() {
+		for _, closer := range slices.Backward(r.closers) {
+			err = errors.Join(err, closer())
+		}
+	}()
+	for _, step := range []func(context.Context) error{r.buildNetwork, r.startSequencer, r.openSource, r.openSink} {
+		if err := step(ctx); err != nil {
+			return outcome, err
+		}
+	}
+	return r.drive(ctx)
+}
+
+func (r *run) buildNetwork(context.Context) (err error) {
+	if r.dir, err = os.MkdirTemp("", "tommy-bench-"); err != nil {
+		return err
+	}
+	r.closers = append(r.closers, func() error { return os.RemoveAll(r.dir) })
+	r.group = netip.AddrPortFrom(netip.MustParseAddr("239.77.0.4"), uint16(20000+rand.IntN(10000)))
+	if r.Loopback {
+		r.near = place{netip.MustParseAddr("127.0.0.1"), "lo", func(work func() error) error { return work() }, (*exec.Cmd).Start}
+		r.far = r.near
+		return nil
+	}
+	if r.lab, err = netlab.NewPair(1); err != nil {
+		return err
+	}
+	r.closers = append(r.closers, r.lab.Close)
+	r.near, r.far = placeOf(r.lab.Client), placeOf(r.lab.Server)
+	return nil
+}
+
+func (r *run) secret(id uint16) []byte {
+	return fmt.Appendf(nil, "%16.16s%016d", filepath.Base(r.dir), id)
+}
+
+func (r *run) startSequencer(ctx context.Context) (err error) {
+	listen := netip.AddrPortFrom(r.far.address, 0).String()
+	arguments := []string{"bench", "baseline", string(r.kind), listen, r.group.String(), r.far.link}
+	if r.kind.product() {
+		for _, id := range clientIDs(r.load.Clients) {
+			if err := os.WriteFile(keys.Path(r.dir, id), fmt.Appendf(nil, "%x", r.secret(id)), 0o600); err != nil {
+				return err
+			}
+		}
+		arguments = []string{
+			"serve", "--datapath", string(r.kind), "--listen", listen, "--feed", r.group.String(), "--keys", r.dir,
+			"--journal", filepath.Join(r.dir, "journal"), "--http", "127.0.0.1:0", "--rerequest-allow", r.near.address.String(),
+			fmt.Sprint("--spin=", r.load.Latency), fmt.Sprint("--cpu=", r.sequencerCPU),
+		}
+	}
+	if r.process, err = startProcess(exec.CommandContext(ctx, r.Program, arguments...), r.far.start); err != nil {
+		return err
+	}
+	r.closers = append(r.closers, func() error { r.process.stop(); return nil })
+	return r.process.awaitReady()
+}
+
+func (r *run) openSource(context.Context) error {
+	s := &source{load: r.load, random: rand.NewPCG(1, 2), tickAt: make([]int64, r.load.Clients), outgoing: make([]dataplane.Packet, 0, burst)}
+	local := netip.AddrPortFrom(r.near.address, 0)
+	var responder *ptp.Responder
+	err := r.near.do(func() error {
+		port, err := dataplane.Open(dataplane.Config{Listen: local, XDP: !r.Loopback, Frames: 4096, Clients: clientIDs(r.load.Clients)})
+		if err != nil {
+			return err
+		}
+		r.closers = append(r.closers, port.Close)
+		if responder, err = ptp.Respond(ptp.ResponderConfig{Listen: local}); err != nil {
+			return err
+		}
+		r.closers = append(r.closers, responder.Close)
+		s.queue = port.Queues()[0]
+		s.to, err = port.Resolve(netip.MustParseAddrPort(r.process.Listen))
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if !r.kind.product() {
+		s.echo = &echo{signer: mac.NewSigner()}
+	}
+	for _, id := range clientIDs(r.load.Clients) {
+		secret := r.secret(id)
+		s.machines = append(s.machines, sender.New(sender.Config{
+			Client: id, Key: secret, ProbePort: responder.LocalAddr().Port(), PerDatagram: r.load.Pack, Random: rand.Uint64, Send: s.put,
+			OnSession: func(session uint64, open bool) {
+				if open {
+					responder.Add(ptp.Identity{Client: id, Session: session, Key: secret})
+				}
+			},
+		}))
+		if s.echo != nil {
+			s.echo.keys = append(s.echo.keys, mac.NewKey(secret))
+		}
+	}
+	r.source = s
+	return nil
+}
+
+func (r *run) openSink(context.Context) error {
+	r.sink = &sink{exact: r.kind.product()}
+	settings := client.SubscriberConfig{Feeds: []string{r.group.String()}, Interface: r.near.link, From: 1}
+	if r.kind.product() {
+		settings.Rerequest = []string{r.process.Rerequest}
+	}
+	if r.load.Latency {
+		seconds := (r.load.WarmUp + r.load.Duration).Seconds() + 1
+		r.sink.deliveries = touched[delivery](int(r.load.Rate * seconds))
+		r.source.promises = touched[promise](int((r.load.Rate + 100_000) * seconds))
+	}
+	return r.near.do(func() (err error) {
+		if r.sink.subscriber, err = client.Subscribe(settings); err == nil {
+			r.closers = append(r.closers, r.sink.subscriber.Close)
+		}
+		return err
+	})
+}
+
+// touched returns room whose pages are mapped already, so that filling it causes no pause.
+func touched[T any](size int) []T {
+	room := make([]T, size)
+	clear(room)
+	return room[:0]
+}

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"example.com/tommy/bench"
+)
+
+func init() { commands = append(commands, newBenchCommand) }
+
+func newBenchCommand() *cobra.Command {
+	var config bench.SuiteConfig
+	cmd := &cobra.Command{
+		Use:   "bench",
+		Short: "Measure the product against its baselines",
+		Long: `Run the product and its baselines in turn, several times, and print medians, spread and ratios.
+As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it on a quiet machine.`,
+		Example: "  sudo tommy bench --quick\n  tommy bench --only core --json",
+		Args:    cobra.NoArgs,
+	}
+	flags := cmd.Flags()
+	flags.BoolVar(&config.Quick, "quick", false, "three short rounds, in under 45 s, instead of about five minutes")
+	flags.StringSliceVar(&config.Only, "only", nil, "only these `parts`: core, throughput, latency, cost")
+	asJSON := flags.Bool("json", false, "print one JSON object")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		config.Progress = cmd.ErrOrStderr()
+		report, err := bench.Measure(cmd.Context(), config)
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return json.NewEncoder(cmd.OutOrStdout()).Encode(report)
+		}
+		_, err = fmt.Fprint(cmd.OutOrStdout(), report)
+		return err
+	}
+	cmd.AddCommand(&cobra.Command{
+		Use: "baseline KIND LISTEN FEED INTERFACE", Short: "Run one baseline for the benchmark", Hidden: true, Args: cobra.ExactArgs(4),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return bench.Baseline(args[0], args[1], args[2], args[3], cmd.InOrStdin(), cmd.OutOrStdout())
+		},
+	})
+	return cmd
+}
