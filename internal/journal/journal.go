@@ -8,6 +8,9 @@ import (
 	"example.com/tommy/internal/ledger"
 )
 
+// unnamed is a segment's file until it has its checkpoint.
+const unnamed = "next.tmp"
+
 // Config says how a journal is written and kept.
 type Config struct {
 	SegmentSize int64  // a segment that has reached this size takes no further group
@@ -80,7 +83,6 @@ func (j *Journal) write(file File, data []byte, offset int64) error {
 
 // roll starts the next segment. It gets its name only once it has its checkpoint.
 func (j *Journal) roll() error {
-	const unnamed = "next.tmp"
 	next := Place{Segment: j.end.Segment + 1, Offset: segmentHeader}
 	start := be.AppendUint32(append(j.staging[:0], magic...), version)
 	start = j.Ledger.AppendCheckpoint(start[:segmentHeader+recordHeader])

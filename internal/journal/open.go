@@ -47,6 +47,11 @@ func (j *Journal) Reassure() error {
 
 func (j *Journal) mark(doubtful bool) error {
 	j.doubtful = doubtful
+	// A segment whose new name was lost still has its groups. If its file were used again, a
+	// second loss of power could bring them back.
+	if err := j.disk.Remove(unnamed); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
 	return writeMarker(j.disk, marker{BootID: j.config.BootID, SyncAlways: j.config.SyncAlways, Unsynced: j.keeper.unsynced, Doubtful: doubtful})
 }
 

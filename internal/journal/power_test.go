@@ -23,6 +23,18 @@ func TestUnsyncedSegmentLostWithThePowerIsAHole(t *testing.T) {
 	}
 }
 
+func TestSegmentThatLostItsNameIsNotUsedAgain(t *testing.T) {
+	dir := Dir(t.TempDir())
+	j, _ := open(t, dir, Config{SegmentSize: 1, BootID: "a"})
+	fill(t, j, 3)
+	must(t, dir.Rename(SegmentName(3), unnamed))
+
+	open(t, dir, Config{SegmentSize: 1, BootID: "b"})
+	if _, err := os.Stat(dir.Path(unnamed)); !os.IsNotExist(err) {
+		t.Errorf("%s is still there: %v", unnamed, err)
+	}
+}
+
 // removals notes the most that were ever unsynced at once.
 type removals struct {
 	Dir
