@@ -7,13 +7,16 @@ package core
 type batch struct {
 	events      []Ranked
 	unchecked   []int32 // clients whose last member is not yet known to beat every head
+	untried     []head  // scratch space of overflows
 	first, last int64   // the least and greatest corrected time in events
+	crowded     bool    // the last batch was forced, so this one is likely to be
 	forced      bool    // it outgrew a limit, and is being refilled by corrected time
 }
 
 func newBatch(config Config) batch {
 	return batch{
 		events:    make([]Ranked, 0, min(config.MaxBatch, config.Clients*config.Queue)+1),
+		untried:   make([]head, 0, 64),
 		unchecked: make([]int32, 0, config.Clients),
 	}
 }
@@ -42,7 +45,13 @@ func (s *Sequencer) beats(a, b head) bool {
 }
 
 // rivals returns every head that h might not beat, its own client's included.
-func (s *Sequencer) rivals(h head) []head { return s.heads.upTo(h.key + s.clients[h.client].slack) }
+func (s *Sequencer) rivals(h head) []head {
+	limit := h.key + s.clients[h.client].slack
+	if s.batch.crowded {
+		return s.heads.scan(limit)
+	}
+	return s.heads.upTo(limit)
+}
 
 func (s *Sequencer) isEvent(h head) bool { return s.clients[h.client].hasWaiting() }
 
@@ -68,6 +77,10 @@ func (s *Sequencer) openBatch() bool {
 			if !s.isEvent(h) && !s.beats(winner, h) {
 				return false
 			}
+		}
+		if s.batch.crowded && s.overflows(winner) {
+			s.batch.forced = true
+			return true
 		}
 		s.markUnchecked(winner.client)
 	}
@@ -96,7 +109,7 @@ func (s *Sequencer) earliestEvent() (earliest head, ok bool) {
 // It returns false if it must wait for a watermark.
 func (s *Sequencer) takeUnbeaten(client int32) bool {
 	c := &s.clients[client]
-	member := head{key: c.clock.corrected(c.at(c.next - 1)), client: client}
+	member := head{key: c.at(c.next - 1).key, client: client}
 	for _, h := range s.rivals(member) {
 		for ; h.client != client && !s.beats(member, h); h = s.heads.nodes[h.leaf] {
 			if !s.isEvent(h) {
@@ -114,28 +127,6 @@ func (s *Sequencer) takeUnbeaten(client int32) bool {
 	return true
 }
 
-// fillForced takes events by corrected time up to a limit, and reports whether it got there.
-// The result depends on the events alone, not on how far the abandoned batch had grown.
-func (s *Sequencer) fillForced() bool {
-	b := &s.batch
-	for !s.tooMany(len(b.events) + 1) {
-		next := s.heads.earliest()
-		if next.key == forever || len(b.events) > 0 && s.tooLong(next.key-b.first) {
-			break
-		}
-		for _, h := range s.heads.upTo(next.key) {
-			if h.client != next.client && lot(h.key, h.client) < lot(next.key, next.client) {
-				next = h
-			}
-		}
-		if !s.isEvent(next) {
-			return false
-		}
-		s.take(next)
-	}
-	return true
-}
-
 func (s *Sequencer) tooMany(events int) bool {
 	return s.config.MaxBatch > 0 && events > s.config.MaxBatch
 }
@@ -149,7 +140,7 @@ func (s *Sequencer) take(h head) {
 		b.first, b.last = h.key, h.key
 	}
 	b.first, b.last = min(b.first, h.key), max(b.last, h.key)
-	b.events = append(b.events, Ranked{Client: h.client, Timestamp: c.at(c.next), Corrected: h.key})
+	b.events = append(b.events, Ranked{Client: h.client, Timestamp: c.at(c.next).timestamp, Corrected: h.key})
 	c.next++
 	s.updateHead(h.client)
 }

@@ -77,6 +77,6 @@ func (c *clock) lastTimestampUpTo(limit int64) int64 {
 	return low
 }
 
-func within(value, limit int64) bool { return -limit <= value && value <= limit }
+func within(value, limit int64) bool { return uint64(value+limit) <= uint64(2*limit) }
 
 func clampTime(t int64) int64 { return min(max(t, -maxTime), maxTime) }

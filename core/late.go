@@ -77,7 +77,7 @@ func (s *Sequencer) releaseLate(dst []Ranked) []Ranked {
 				s.lateClients = slices.Delete(s.lateClients, 0, done)
 				return dst
 			}
-			timestamp := c.at(c.read)
+			timestamp := c.at(c.read).timestamp
 			dst = append(dst, Ranked{Client: client, Timestamp: timestamp, Corrected: c.clock.corrected(timestamp), Late: true})
 			s.seal(dst[len(dst)-1:], false)
 		}

@@ -22,7 +22,7 @@ func (s *Sequencer) Release(dst []Ranked) []Ranked {
 		s.rebuild()
 	}
 	for tryRun := true; s.pending > 0 && !s.stalled && len(dst) < cap(dst); {
-		if tryRun && s.run.rest == 0 && s.pending > neighbours && len(s.batch.events) == 0 && !s.batch.forced {
+		if tryRun && s.run.rest == 0 && s.pending > neighbours && len(s.batch.events) == 0 && !s.batch.forced && !s.batch.crowded {
 			dst, tryRun = s.releaseRun(dst)
 			continue
 		}
@@ -53,7 +53,7 @@ func (s *Sequencer) releaseBatch(dst []Ranked) []Ranked {
 	}
 	s.seal(b.events, b.forced)
 	dst = append(dst, b.events...)
-	b.events, b.forced = b.events[:0], false
+	b.events, b.crowded, b.forced = b.events[:0], b.forced, false
 	return dst
 }
 

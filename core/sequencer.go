@@ -31,7 +31,7 @@ const (
 	maxQueued  = 1 << 31
 	maxSpan    = 1_000_000_000_000_000_000
 	// ringPadding is a cache line between rings, whose starts would otherwise share one cache set.
-	ringPadding = 8
+	ringPadding = 4
 )
 
 // Config sizes a Sequencer. For Queue, MaxBatch and MaxSpan, 0 means no limit; memory then grows as needed.
@@ -76,8 +76,10 @@ type client struct {
 	queue
 	clock     *clock // nil without one
 	row       int    // in the model's edge table
+	centre    int64  // of the clock's window
 	slack     int64
 	watermark int64 // a timestamp, or never
+	promised  int64 // no event that it has yet to push has a lesser key; forever unless it is live
 	leaf      int32
 	live      bool
 	unchecked bool // is in batch.unchecked
@@ -119,16 +121,16 @@ func New(config Config, model *Model) (*Sequencer, error) {
 		batch:       newBatch(config),
 		lateClients: make([]int32, 0, config.Clients),
 		latest:      never,
-		run:         run{length: minRun},
+		run:         run{gap: 1},
 	}
 	for i := range s.clients {
 		s.clients[i] = client{watermark: never, lateness: lateness{lateUpTo: never, releasedUpTo: never}}
 	}
 	if config.Queue > 0 {
 		size := powerOfTwo(config.Queue)
-		rings := make([]int64, config.Clients*(size+ringPadding))
+		rings := make([]queued, config.Clients*(size+ringPadding))
 		for i := range s.clients {
-			s.clients[i].ring = rings[i*(size+ringPadding):][:size]
+			s.clients[i].queue = queue{ring: rings[i*(size+ringPadding):][:size], capacity: config.Queue}
 		}
 	}
 	s.SetModel(model)
@@ -142,8 +144,12 @@ func (s *Sequencer) SetModel(model *Model) {
 	for i := range s.clients {
 		c := &s.clients[i]
 		if clock := model.clock(i); clock != nil {
-			c.clock, c.row, c.slack = clock, clock.row, clock.slack
+			c.clock, c.row, c.centre, c.slack = clock, clock.row, clock.centre, clock.slack
 			c.narrowLateness()
+			for cursor := c.read; cursor < c.length; cursor++ {
+				e := c.at(cursor)
+				e.key = clock.corrected(e.timestamp)
+			}
 			continue
 		}
 		c.row, c.slack = 0, 0
@@ -192,26 +198,50 @@ func (s *Sequencer) Reset(client int) {
 // Push adds a client's next event, and advances its watermark to the timestamp.
 func (s *Sequencer) Push(client int, timestamp int64) error {
 	c := &s.clients[client]
-	switch {
-	case c.row == 0:
+	if c.row == 0 {
 		return ErrNoClock
-	case !within(timestamp, maxTime) || !within(c.clock.steady(timestamp), maxTime):
+	}
+	steady := c.clock.steady(timestamp)
+	switch {
+	case !within(timestamp, maxTime) || !within(steady, maxTime):
 		return ErrRange
 	case timestamp < c.watermark:
 		return ErrBackwards
-	case c.pending() == s.config.Queue && s.config.Queue > 0:
-		return ErrFull
 	}
-	late, isHead := s.late(c, timestamp), !c.hasWaiting()
-	c.push(timestamp)
-	c.advance(timestamp)
+	e := queued{timestamp, steady + c.centre}
+	if !c.live || c.lateUpTo != never || c.pending() >= c.capacity {
+		return s.pushUnusual(int32(client), e)
+	}
+	*c.at(c.length), c.watermark, c.promised = e, timestamp, e.key
+	c.length++
+	s.pending++
+	if c.next+1 == c.length {
+		s.updateHead(int32(client))
+	}
+	return nil
+}
+
+// pushUnusual is the rest of Push for an event that may be late, or may not fit.
+func (s *Sequencer) pushUnusual(client int32, e queued) error {
+	c := &s.clients[client]
+	if c.pending() == c.capacity {
+		if s.config.Queue > 0 {
+			return ErrFull
+		}
+		c.grow()
+	}
+	late, isHead := s.late(c, e.timestamp), !c.hasWaiting()
+	*c.at(c.length) = e
+	c.length++
+	c.advance(e.timestamp)
+	s.updatePromise(int(client))
 	s.pending++
 	if late {
-		s.markLate(int32(client))
+		s.markLate(client)
 	}
 	switch {
 	case isHead && c.live:
-		s.updateHead(int32(client))
+		s.updateHead(client)
 	case isHead && !late:
 		s.stale = true // no watermark announced this event, so it may belong before the open batch
 	}
@@ -225,6 +255,7 @@ func (s *Sequencer) Heartbeat(client int, timestamp int64) {
 		return
 	}
 	c.advance(timestamp)
+	s.updatePromise(client)
 	if c.live && !c.hasWaiting() {
 		s.updateHead(int32(client))
 	}
@@ -254,17 +285,30 @@ func (s *Sequencer) Watermark(client int) int64 {
 // such bound exists, because cycles can chain for any length of time.
 func (s *Sequencer) Reach() int64 { return 2*s.model.slack + s.config.MaxSpan }
 
+func (s *Sequencer) updatePromise(client int) {
+	c := &s.clients[client]
+	c.promised = forever
+	if c.live {
+		c.promised = s.Watermark(client)
+	}
+}
+
+// headKey returns the key at a cursor, or the promise if the queue ends there. It has no branch,
+// and needs a ring.
+func (c *client) headKey(cursor int) int64 {
+	key := c.at(cursor).key
+	return key ^ (key^c.promised)&int64((c.length-cursor-1)>>63)
+}
+
 // updateHead puts a client's next waiting event, or else its watermark, in the tree.
 func (s *Sequencer) updateHead(client int32) {
 	if s.stale {
 		return
 	}
 	c := &s.clients[client]
-	key := int64(forever)
+	key := c.promised
 	if c.hasWaiting() {
-		key = c.clock.corrected(c.at(c.next))
-	} else if c.live {
-		key = s.Watermark(int(client))
+		key = c.at(c.next).key
 	}
 	s.heads.set(head{key: key, client: client, leaf: c.leaf})
 	s.stalled = false
@@ -286,6 +330,7 @@ func (s *Sequencer) rebuild() {
 		if c := &s.clients[i]; c.live || c.hasWaiting() {
 			c.leaf = leaf
 			leaf++
+			s.updatePromise(i)
 			s.updateHead(int32(i))
 		}
 	}

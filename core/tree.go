@@ -13,6 +13,7 @@ type head struct {
 type tree struct {
 	nodes  []head
 	leaves int // a power of two; the first leaf is this node
+	used   int // how many leaves have a client
 	found  []head
 	roots  []int32
 }
@@ -20,7 +21,7 @@ type tree struct {
 func newTree(clients int) tree {
 	return tree{
 		nodes: make([]head, 2*powerOfTwo(clients)),
-		found: make([]head, 0, clients),
+		found: make([]head, 0, clients+1),
 		roots: make([]int32, clients+1),
 	}
 }
@@ -29,7 +30,7 @@ func powerOfTwo(atLeast int) int { return 1 << bits.Len(uint(max(atLeast, 1)-1))
 
 // clear empties the tree and makes it just deep enough for so many heads.
 func (t *tree) clear(heads int) {
-	t.leaves = powerOfTwo(heads)
+	t.leaves, t.used = powerOfTwo(heads), heads
 	for n := range t.nodes[:2*t.leaves] {
 		t.nodes[n] = head{key: forever}
 	}
@@ -50,6 +51,45 @@ func (t *tree) set(h head) head {
 	}
 	nodes[n] = head{key, client, leaf}
 	return head{key, client, leaf}
+}
+
+// isTied reports whether another head has the key of the earliest.
+func (t *tree) isTied() bool {
+	nodes, top, ties := t.nodes, t.nodes[1], 0
+	for n := uint(top.leaf); n > 1; n >>= 1 {
+		ties += one(nodes[n^1].key == top.key)
+	}
+	return ties > 0
+}
+
+// replay plays every match again, after leaves were changed in place.
+func (t *tree) replay() {
+	nodes := t.nodes
+	for first, last := t.leaves, t.leaves+t.used-1; first > 1; {
+		first, last = first/2, last/2
+		for n := first; n <= last; n++ {
+			pair := (*[2]head)(nodes[2*n:])
+			nodes[n] = pair[one(pair[1].key < pair[0].key)&1]
+		}
+	}
+}
+
+// one turns a condition into a number without a branch.
+func one(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+// scan returns what upTo does by looking at every leaf, which is quicker when many qualify.
+func (t *tree) scan(limit int64) []head {
+	found, count := t.found[:cap(t.found)], 0
+	for _, h := range t.nodes[t.leaves:][:t.used] {
+		found[count] = h
+		count += one(h.key <= limit)
+	}
+	return found[:count]
 }
 
 // upTo returns the heads whose key is at most limit. The next call overwrites the result.
