@@ -41,7 +41,7 @@ func (s *Sequencer) completeBatch() bool {
 
 // beats compares events, or an event and a watermark, of two clients.
 func (s *Sequencer) beats(a, b head) bool {
-	return b.key > a.key+s.model.edge(s.clients[a.client].row, s.clients[b.client].row)
+	return b.key > a.key+s.model.edges.at(s.clients[a.client].row, s.clients[b.client].row)
 }
 
 // rivals returns every head that h might not beat, its own client's included.

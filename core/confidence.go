@@ -6,23 +6,30 @@ func (s *Sequencer) confidence(first *Ranked) float32 {
 	if !previous.exists || previous.client == first.Client {
 		return 1
 	}
-	// If the previous event's clock is gone, its corrected time is all that is left of it.
-	sketch, corrected := []int64{0}, previous.corrected
-	if clock := s.clients[previous.client].clock; clock != nil && !previous.clockGone {
-		sketch, corrected = clock.sketch, clock.corrected(previous.timestamp)
+	before, after := s.clients[previous.client].clock, s.clients[first.Client].clock
+	if before == nil || previous.clockGone {
+		// The previous event's corrected time is all that is left of it.
+		return float32(shareBelow([]int64{0}, after.sketch, first.Corrected-previous.corrected))
 	}
-	return float32(shareBelow(sketch, s.clients[first.Client].clock.sketch, first.Corrected-corrected))
+	gap := first.Corrected - before.corrected(previous.timestamp)
+	if narrow := &s.model.narrow; hasVectors {
+		l := [1]lookup{newLookup(s.clients[previous.client].row, s.clients[first.Client].row, gap)}
+		countBelow(narrow.windows, l[:])
+		if count, pairs := narrow.result(&l[0]); pairs > 0 {
+			return float32(count) / float32(pairs)
+		}
+	}
+	return float32(shareBelow(before.sketch, after.sketch, gap))
 }
 
 // setConfidences gives each batch of a run its confidence. The lookups do not depend on each
 // other, so the processor overlaps them when they are made together.
-func (s *Sequencer) setConfidences(released []Ranked) {
-	lookups, narrow := s.lookups[:len(released)], s.model.narrow
-	row := s.clients[released[0].Client].row
-	for i := 1; i < len(released); i++ {
-		before := row
-		row = s.clients[released[i].Client].row
-		lookups[i] = newLookup(before, row, released[i].Corrected-released[i-1].Corrected)
+func (s *Sequencer) setConfidences(released []Ranked, settled []uint32) {
+	lookups, narrow := s.lookups[:len(settled)], &s.model.narrow
+	earlier := &s.run.events[settled[0]%maxRun]
+	for i, standing := range settled {
+		e := &s.run.events[standing%maxRun]
+		lookups[i], earlier = newLookup(int(earlier.row), int(e.row), e.key-earlier.key), e
 	}
 	if hasVectors {
 		countBelow(narrow.windows, lookups[1:])
@@ -30,8 +37,8 @@ func (s *Sequencer) setConfidences(released []Ranked) {
 	confidence := s.confidence(&released[0])
 	released[0].Confidence = confidence
 	for i := 1; i < len(released); i++ {
-		before, e, l := &released[i-1], &released[i], lookups[i]
-		count, pairs := narrow.result(l)
+		before, e := &released[i-1], &released[i]
+		count, pairs := narrow.result(&lookups[i])
 		switch {
 		case !before.Last:
 		case before.Client == e.Client:

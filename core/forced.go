@@ -23,11 +23,11 @@ func (s *Sequencer) overflows(member head) bool {
 		}
 		member, untried[latest] = untried[latest], untried[len(untried)-1]
 		untried = untried[:len(untried)-1]
-		edges := s.model.edges[s.clients[member.client].row*len(s.model.clocks):]
+		row := s.clients[member.client].row
 		for i := range rivals {
 			h := &rivals[i]
 			c := &s.clients[h.client]
-			for limit := member.key + edges[c.row]; h.key <= limit && h.client != member.client && c.next+int(h.leaf) < c.length; {
+			for limit := member.key + s.model.edges.at(row, c.row); h.key <= limit && h.client != member.client && c.next+int(h.leaf) < c.length; {
 				if count++; s.tooMany(count) {
 					return true
 				}

@@ -37,7 +37,7 @@ func (s *Sequencer) horizon(c *client) int64 {
 	horizon := int64(never)
 	for i := range s.clients {
 		if other := &s.clients[i]; other != c && other.releasedIn > c.absentSince {
-			horizon = max(horizon, other.releasedUpTo+s.model.edge(other.row, c.row))
+			horizon = max(horizon, other.releasedUpTo+s.model.edges.at(other.row, c.row))
 		}
 	}
 	return horizon

@@ -12,7 +12,7 @@ type Model struct {
 	threshold float64
 	rows      []int32 // by client; 0 for a client without a clock
 	clocks    []clock // by row; row 0 stands for any client without a clock
-	edges     []int64 // row i's event beats row j's if j's corrected time is later by more than edges[i*len(clocks)+j]
+	edges     edgeTable
 	narrow    narrowWindows
 	slack     int64 // the greatest edge number
 }
@@ -64,23 +64,18 @@ func (m *Model) shareEdges(previous *Model) {
 
 func (m *Model) computeEdges(previous *Model, oldRows []int) {
 	n := len(m.clocks)
-	m.edges, m.narrow = make([]int64, n*n), newNarrowWindows(m.clocks)
+	m.edges, m.narrow = newEdgeTable(n), newNarrowWindows(m.clocks)
 	lookups, ranks := make([]lookup, 0, 2*n), make([]int32, 0, 2*n)
 	for i := 1; i < n; i++ {
 		if oldRows[i] == 0 {
 			m.computeRow(i, oldRows, lookups, ranks)
-			continue
-		}
-		row, old := m.edges[i*n:][:n], previous.edges[oldRows[i]*len(previous.clocks):]
-		for j, oldRow := range oldRows {
-			if oldRow != 0 {
-				row[j] = old[oldRow]
-			}
+		} else {
+			m.edges.copyRow(i, &previous.edges, oldRows)
 		}
 	}
 	for i := 1; i < n; i++ {
-		m.edges[i*n+i] = -1 // a client's event beats its later ones, even at the same time
-		m.clocks[i].slack = slices.Max(m.edges[i*n : (i+1)*n])
+		m.edges.set(i, i, -1) // a client's event beats its later ones, even at the same time
+		m.clocks[i].slack = m.edges.greatest(i)
 		m.slack = max(m.slack, m.clocks[i].slack)
 	}
 }
@@ -95,7 +90,8 @@ func (m *Model) computeRow(i int, oldRows []int, lookups []lookup, ranks []int32
 		case j >= i && oldRows[j] == 0:
 		case pairs == 0:
 			a, b := m.clocks[i].errors, m.clocks[j].errors
-			m.edges[i*n+j], m.edges[j*n+i] = edgeNumbers(mirroredDifferences(a, b, edgeRank(len(a)*len(b), m.threshold)))
+			atRank, mirrored := mirroredDifferences(a, b, edgeRank(len(a)*len(b), m.threshold))
+			m.setEdges(i, j, atRank, mirrored)
 		default:
 			k := edgeRank(pairs, m.threshold)
 			lookups, ranks = append(lookups, newLookup(i, j, 0), newLookup(i, j, 0)), append(ranks, int32(k), int32(pairs-1-k))
@@ -105,12 +101,15 @@ func (m *Model) computeRow(i int, oldRows []int, lookups []lookup, ranks []int32
 		m.narrow.selectAll(lookups, ranks)
 	}
 	for ; len(lookups) > 0; lookups = lookups[2:] {
-		j := int(lookups[0].b)
-		m.edges[i*n+j], m.edges[j*n+i] = edgeNumbers(int64(lookups[0].gap), int64(lookups[1].gap))
+		m.setEdges(i, int(lookups[0].b), int64(lookups[0].gap), int64(lookups[1].gap))
 	}
 }
 
-func (m *Model) edge(fromRow, toRow int) int64 { return m.edges[fromRow*len(m.clocks)+toRow] }
+func (m *Model) setEdges(i, j int, atRank, mirrored int64) {
+	forward, backward := edgeNumbers(atRank, mirrored)
+	m.edges.set(i, j, forward)
+	m.edges.set(j, i, backward)
+}
 
 // clock returns nil for a client that has none.
 func (m *Model) clock(client int) *clock {

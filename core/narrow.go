@@ -1,6 +1,9 @@
 package core
 
-import "math"
+import (
+	"math"
+	"math/bits"
+)
 
 // A narrow window has at most 64 corrections, all within 8 µs of its centre, as a live client's
 // usually has. It fits two vector registers, where 64 binary searches run side by side.
@@ -13,7 +16,7 @@ const (
 
 // narrowWindows holds a model's narrow windows by row.
 type narrowWindows struct {
-	windows [][narrowSize]int16 // sorted, and filled up with math.MaxInt16
+	windows [][narrowSize]int16 // filled up with math.MaxInt16, and laid out by searchNode
 	sizes   []int32             // 0 for a window that is not narrow, and for all without vectors
 }
 
@@ -40,28 +43,34 @@ func newNarrowWindows(clocks []clock) narrowWindows {
 			n.windows[row][i] = math.MaxInt16
 		}
 		for i, e := range errors {
-			n.windows[row][i] = int16(e)
+			n.windows[row][searchNode(i)] = int16(e)
 		}
 	}
 	return n
 }
 
+// searchNode returns where a sorted window's ith entry goes in a search tree whose node n has the
+// children 2n and 2n+1. So each level lies in one register. The last entry goes to 0.
+func searchNode(i int) int {
+	return (narrowSize + i + 1) >> (bits.TrailingZeros(uint(i+1)) + 1) * one(i < narrowSize-1)
+}
+
 // result returns what countBelow found, and of how many pairs; 0 pairs unless both windows are narrow.
-func (n narrowWindows) result(l lookup) (count, pairs int32) {
+func (n *narrowWindows) result(l *lookup) (count, pairs int32) {
 	a, b := n.sizes[l.a], n.sizes[l.b]
 	return l.count - (narrowSize-b)*a, a * b // each filler of b counted against all of a
 }
 
 // selectAll sets each lookup's gap to D[rank], where D is its sorted differences.
 // That is the greatest gap with no more than so many differences below it.
-func (n narrowWindows) selectAll(lookups []lookup, ranks []int32) {
+func (n *narrowWindows) selectAll(lookups []lookup, ranks []int32) {
 	for i := range lookups {
 		lookups[i].gap = 0
 	}
 	for step := int32(narrowError + 1); ; step >>= 1 {
 		countBelow(n.windows, lookups)
 		for i := range lookups {
-			count, _ := n.result(lookups[i])
+			count, _ := n.result(&lookups[i])
 			tooHigh := (ranks[i] - count) >> 31
 			if step == 0 {
 				lookups[i].gap += tooHigh

@@ -2,18 +2,42 @@
 
 #include "textflag.h"
 
-// Z0 and Z1 hold window a. Each 16-bit lane of Z2 and Z3 holds a correction of b plus the gap,
-// and the same lane of Z4 and Z5 how many of a's are known to be below it.
-// One step looks at entry known+less of a, and adds size where that is below too.
-#define STEP(less, size) \
-	VPORD     less, Z4, Z6      \
-	VPORD     less, Z5, Z7      \
-	VPERMI2W  Z1, Z0, Z6        \
-	VPERMI2W  Z1, Z0, Z7        \
-	VPCMPGTW  Z6, Z2, K1        \
-	VPCMPGTW  Z7, Z3, K2        \
-	VPADDW    size, Z4, K1, Z4  \
-	VPADDW    size, Z5, K2, Z5
+// Each 16-bit lane searches window a for one correction of b plus the gap. A lookup is a long
+// chain of slow steps, so two are made side by side.
+
+// START takes the root's step. It leaves a in upper and lower, the sought values in y0 and y1,
+// and each lane's node in n0 and n1. Lanes above a's last entry, which is no node, are set in k0 and k1.
+#define START(lookup, upper, lower, y0, y1, n0, n1, k0, k1) \
+	MOVL         0(lookup), AX          \
+	MOVL         4(lookup), BX          \
+	SHLQ         $7, AX                 \
+	SHLQ         $7, BX                 \
+	VMOVDQU64    (SI)(AX*1), upper      \
+	VMOVDQU64    64(SI)(AX*1), lower    \
+	VPBROADCASTW 8(lookup), y1          \
+	VPADDSW      (SI)(BX*1), y1, y0     \
+	VPADDSW      64(SI)(BX*1), y1, y1   \
+	VPBROADCASTW 2(SI)(AX*1), Z24       \
+	VPBROADCASTW (SI)(AX*1), Z25        \
+	VPCMPGTW     Z24, y0, K1            \
+	VPCMPGTW     Z24, y1, K2            \
+	VPCMPGTW     Z25, y0, k0            \
+	VPCMPGTW     Z25, y1, k1            \
+	VPBLENDMW    Z19, Z18, K1, n0       \
+	VPBLENDMW    Z19, Z18, K2, n1
+
+// DESCEND goes to the left child, or to the right one where the node is below the sought value.
+#define DESCEND(nodes, y, n) \
+	VPERMW   nodes, n, Z24 \
+	VPADDW   n, n, n       \
+	VPCMPGTW Z24, y, K1    \
+	VPADDW   Z17, n, K1, n
+
+#define LEVEL(first, second) \
+	DESCEND(first, Z2, Z4)    \
+	DESCEND(first, Z3, Z5)    \
+	DESCEND(second, Z8, Z10)  \
+	DESCEND(second, Z9, Z11)
 
 #define CONSTANT(value, to) \
 	MOVL         $value, AX \
@@ -26,61 +50,50 @@ TEXT ·countBelow(SB), NOSPLIT, $0-48
 	MOVQ  lookups_len+32(FP), CX
 	TESTQ CX, CX
 	JZ    done
-	CONSTANT(32, Z16)
-	CONSTANT(16, Z17)
-	CONSTANT(8, Z18)
-	CONSTANT(4, Z19)
-	CONSTANT(2, Z20)
-	CONSTANT(1, Z21)
-	CONSTANT(15, Z22)
-	CONSTANT(7, Z23)
-	CONSTANT(3, Z24)
-	CONSTANT(0, Z25)
+	CONSTANT(0, Z16)
+	CONSTANT(1, Z17)
+	CONSTANT(2, Z18)
+	CONSTANT(3, Z19)
+	CONSTANT(128, Z20)
 
 next:
-	MOVL         0(DI), AX
-	MOVL         4(DI), BX
-	SHLQ         $7, AX
-	SHLQ         $7, BX
-	VMOVDQU64    (SI)(AX*1), Z0
-	VMOVDQU64    64(SI)(AX*1), Z1
-	VPBROADCASTW 8(DI), Z8
-	VPADDSW      (SI)(BX*1), Z8, Z2
-	VPADDSW      64(SI)(BX*1), Z8, Z3
+	// An odd last lookup is its own partner.
+	LEAQ    16(DI), DX
+	CMPQ    CX, $1
+	CMOVQEQ DI, DX
+	START(DI, Z0, Z1, Z2, Z3, Z4, Z5, K3, K4)
+	START(DX, Z6, Z7, Z8, Z9, Z10, Z11, K5, K6)
+	LEVEL(Z0, Z6)
+	LEVEL(Z0, Z6)
+	LEVEL(Z0, Z6)
+	LEVEL(Z0, Z6)
+	LEVEL(Z1, Z7)
+	VPADDW  Z17, Z4, K3, Z4
+	VPADDW  Z17, Z5, K4, Z5
+	VPADDW  Z17, Z10, K5, Z10
+	VPADDW  Z17, Z11, K6, Z11
 
-	// The first step looks at the same entry in every lane. So does the check of the last
-	// entry, which six steps cannot reach.
-	VPBROADCASTW 62(SI)(AX*1), Z6
-	VPBROADCASTW 126(SI)(AX*1), Z7
-	VPCMPGTW     Z6, Z2, K1
-	VPCMPGTW     Z6, Z3, K2
-	VPCMPGTW     Z7, Z2, K3
-	VPCMPGTW     Z7, Z3, K4
-	VMOVDQU16.Z  Z16, K1, Z4
-	VMOVDQU16.Z  Z16, K2, Z5
-	STEP(Z22, Z17)
-	STEP(Z23, Z18)
-	STEP(Z24, Z19)
-	STEP(Z21, Z20)
-	STEP(Z25, Z21)
-	VPADDW       Z21, Z4, K3, Z4
-	VPADDW       Z21, Z5, K4, Z5
-
-	// Each lane's sum fits a byte, so summing bytes sums the lanes.
+	// A lane ends at 64 plus its count. The counts of two lanes fit a byte, so summing bytes sums them.
 	VPADDW        Z5, Z4, Z4
-	VPSADBW       Z25, Z4, Z4
-	VPMOVQW       Z4, X4
+	VPADDW        Z11, Z10, Z10
+	VPSUBW        Z20, Z4, Z4
+	VPSUBW        Z20, Z10, Z10
+	VPSADBW       Z16, Z4, Z4
+	VPSADBW       Z16, Z10, Z10
+	VPSLLQ        $32, Z10, Z10
+	VPORQ         Z10, Z4, Z4
+	VEXTRACTI64X4 $1, Z4, Y5
+	VPADDD        Y5, Y4, Y4
+	VEXTRACTI128  $1, Y4, X5
+	VPADDD        X5, X4, X4
 	VPSHUFD       $0x4e, X4, X5
-	VPADDW        X5, X4, X4
-	VMOVQ         X4, AX
-	MOVQ          $0x0001000100010001, BX
-	IMULQ         BX, AX
-	SHRQ          $48, AX
-	MOVL          AX, 12(DI)
+	VPADDD        X5, X4, X4
+	VMOVD         X4, 12(DI)
+	VPEXTRD       $1, X4, 12(DX)
 
-	ADDQ $16, DI
-	DECQ CX
-	JNZ  next
+	ADDQ $32, DI
+	SUBQ $2, CX
+	JG   next
 	VZEROUPPER
 
 done:

@@ -22,7 +22,7 @@ func (s *Sequencer) Release(dst []Ranked) []Ranked {
 		s.rebuild()
 	}
 	for tryRun := true; s.pending > 0 && !s.stalled && len(dst) < cap(dst); {
-		if tryRun && s.run.rest == 0 && s.pending > neighbours && len(s.batch.events) == 0 && !s.batch.forced && !s.batch.crowded {
+		if tryRun && s.run.rest == 0 && s.pending >= minRun && len(s.batch.events) == 0 && !s.batch.forced && !s.batch.crowded {
 			dst, tryRun = s.releaseRun(dst)
 			continue
 		}

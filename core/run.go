@@ -6,6 +6,7 @@ package core
 const (
 	// A run is merged from the tree if it is short, and otherwise gathered. A gathered one aims
 	// at fullRun events, and has room for twice as many.
+	minRun      = 5
 	minGathered = 24
 	fullRun     = 448
 	maxRun      = 1024
@@ -22,13 +23,17 @@ type merged struct {
 	client, row    int32
 }
 
+func (e *merged) ranked() Ranked {
+	return Ranked{Client: e.client, Timestamp: e.timestamp, Corrected: e.key}
+}
+
 type run struct {
-	events  [maxRun + neighbours + 1]merged // the last is followed by copies of a bound on all else
-	typical int                             // a moving average of the lengths of runs
-	gap     int64                           // the mean gap between keys in the last gathered run
+	events  [maxRun + 1]merged
+	typical int   // a moving average of the lengths of runs
+	gap     int64 // the mean gap between keys in the last gathered run
 	rest    int
 	gathering
-	doubts [maxRun]doubt
+	sweeping
 }
 
 // releaseRun appends the batches of one run, and reports whether another is worth trying
@@ -48,21 +53,16 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 		count, bound = s.merge(min(short, len(room)))
 		again = count == short
 	}
-	for i := range neighbours + 1 {
-		r.events[count+i] = merged{key: min(max(bound, -beyondAll), beyondAll)}
-	}
 	if count > len(room) {
-		count = len(room)
-		for i := range neighbours {
-			r.events[count+1+i] = r.events[count]
-		}
+		count, bound = len(room), r.events[len(room)].key
 	}
-	done, tangled := s.sweep(room[:count])
-	s.sealRun(room[:done])
+	settled, tangled := s.sweep(count, bound)
+	done := len(settled)
+	s.sealRun(room[:done], settled)
 	if gathered {
 		s.heads.replay()
 	} else {
-		s.putBack(done, count)
+		s.putBack(r.standings[done:count])
 	}
 	r.typical += (done - r.typical) >> 2
 	switch {
@@ -94,34 +94,36 @@ func (s *Sequencer) merge(wanted int) (count int, bound int64) {
 	return count, top.key
 }
 
-// putBack returns to the tree the merged events that were not released.
-func (s *Sequencer) putBack(from, to int) {
-	for _, e := range s.run.events[from:to] {
-		c := &s.clients[e.client]
+// putBack returns to the tree merged events that were not released.
+func (s *Sequencer) putBack(standings []uint32) {
+	for _, standing := range standings {
+		client := s.run.events[standing%maxRun].client
+		c := &s.clients[client]
 		c.next = c.open
-		s.updateHead(e.client)
+		s.updateHead(client)
 	}
 }
 
-// sealRun counts a run's batches as released, and gives them their confidences. It moves the
-// leaves of the tree on, and leaves the matches to the caller.
-func (s *Sequencer) sealRun(released []Ranked) {
+// sealRun writes out a run's settled events and counts them as released. It moves the leaves of
+// the tree on, and leaves the matches to the caller.
+func (s *Sequencer) sealRun(released []Ranked, settled []uint32) {
 	if len(released) == 0 {
 		return
 	}
 	// Nobody joins or leaves during a run, so lateness may count it as one batch.
 	s.batches++
-	batch, clients, nodes := s.batches, s.clients, s.heads.nodes
-	for i := range released {
-		e := &released[i]
-		c := &clients[e.Client]
-		c.releasedUpTo, c.releasedIn = max(c.releasedUpTo, e.Corrected), batch
+	for i, standing := range settled {
+		e, out := &s.run.events[standing%maxRun], &released[i]
+		out.Client, out.Timestamp, out.Corrected = e.client, e.timestamp, e.key
+		out.Last, out.Forced, out.Late = standing < inBatch, false, false
+		s.latest = max(s.latest, e.key)
+		c := &s.clients[e.client]
+		c.releasedUpTo, c.releasedIn = max(c.releasedUpTo, e.key), s.batches
 		next := c.read + 1
 		c.read, c.open, c.next = next, next, next
-		nodes[c.leaf].key = c.headKey(next)
+		s.heads.nodes[c.leaf].key = c.headKey(next)
 		c.rewind()
 	}
-	s.latest = max(s.latest, s.run.events[len(released)-1].key)
-	s.setConfidences(released)
+	s.setConfidences(released, settled)
 	s.noteReleased(released)
 }

@@ -1,130 +1,137 @@
 package core
 
-import (
-	"math/bits"
-	"slices"
-)
+import "slices"
 
 const (
-	// neighbours is how many following events each is compared with, without a branch.
-	neighbours = 4
-	// maxTangle is the most events that a run sorts out when corrected time does not order them.
-	maxTangle = 32
+	// pairsPerEvent bounds the comparisons in a run. Beyond it the general method is quicker.
+	pairsPerEvent = 24
+	// A standing is a score above an event's index in the run. The score counts 2 for each event
+	// of the run that beats it, and 1 for each tie.
+	indexBits = 16
+	point     = 1 << indexBits
+	// inBatch replaces the score of a settled event that is not the last of its batch.
+	inBatch = 1 << 31
 )
 
-// doubt is an event of a run that is not known to beat all after it.
-type doubt struct {
-	at       int32
-	nextOnly bool // it beats all but the next
+// sweeping is the scratch space of sweep.
+type sweeping struct {
+	standings    [maxRun]uint32
+	near, upsets [maxRun]uint16
 }
 
-// sweep fills out, which is as long as the run, with the leading batches, as far as they are
-// final. It reports whether it stopped at events that need the general method.
-func (s *Sequencer) sweep(out []Ranked) (done int, tangled bool) {
-	events, doubts := &s.run.events, s.listInOrder(out)
-	for i, d := range doubts {
-		at := int(d.at)
-		if at < done {
+// sweep returns the standings of a run's leading batches, in order, as far as they are final.
+// No event outside the run has a key below bound. Tangled says that the rest needs the general method.
+//
+// An event of an earlier batch has a lower score than any of a later batch, so sorting by score
+// lines the batches up. The first k beat all the others exactly if their scores add up to k(k-1),
+// which is what they take from each other.
+func (s *Sequencer) sweep(count int, bound int64) (settled []uint32, tangled bool) {
+	r := &s.run
+	if !s.score(count) {
+		return nil, true
+	}
+	standings := r.standings[:count]
+	sortStandings(standings)
+	start, excess := 0, 0
+	for at, standing := range standings {
+		if r.events[standing%maxRun].reach >= bound {
+			break
+		}
+		if excess += int(standing>>indexBits) - 2*at; excess != 0 {
 			continue
 		}
-		// Most doubts are two neighbours that change places.
-		e, next := &events[at], &events[at+1]
-		if d.nextOnly && i+1 < len(doubts) && doubts[i+1].at != d.at+1 && s.beatsInRun(next, e, false) {
-			out[at], out[at+1] = out[at+1], out[at]
-			continue
+		if at > start && !s.settleBatch(standings[start:at+1]) {
+			return standings[:start], true
 		}
-		tangle, final := s.tangleAt(at, len(out))
-		if len(tangle) > maxTangle || s.tooMany(len(tangle)) || s.tooLong(tangle[len(tangle)-1].key-e.key) {
-			return at, true
-		}
-		if !final {
-			return at, false
-		}
-		if len(tangle) > 1 {
-			done = len(s.untangle(out[:at], tangle))
-		}
+		start = at + 1
 	}
-	return len(out), false
+	return standings[:start], false
 }
 
-// listInOrder writes each event as a batch by itself, and returns those for which that may be
-// wrong. It has no branch that depends on the events.
-func (s *Sequencer) listInOrder(out []Ranked) []doubt {
-	r, edges, rows, count := &s.run, s.model.edges, len(s.model.clocks), 0
-	for at := range out {
-		near := (*[neighbours + 2]merged)(r.events[at:])
-		e, row := &near[0], edges[int(near[0].row)*rows:]
-		// Each term is negative if the event beats that neighbour; the last, if it beats all after them.
-		others := (e.key + row[near[2].row] - near[2].key) & (e.key + row[near[3].row] - near[3].key) &
-			(e.key + row[near[4].row] - near[4].key) & (e.reach - near[5].key)
-		r.doubts[count&(maxRun-1)] = doubt{at: int32(at), nextOnly: others < 0}
-		count += one(others&(e.key+row[near[1].row]-near[1].key) >= 0)
+// score starts each event with the score that corrected time alone would give it, and corrects
+// that for each upset. Round n compares events with their nth successors, if those are in reach.
+func (s *Sequencer) score(count int) (ok bool) {
+	r, edges := &s.run, &s.model.edges
+	r.events[count].key = forever
+	listed, budget := 0, pairsPerEvent*count
+	for at := range count {
+		r.standings[at%maxRun] = uint32(at) * (2*point + 1)
+		r.near[uint(listed)%maxRun] = uint16(at)
+		listed += one(r.events[at+1].key <= r.events[at].reach)
 	}
-	for at := range out {
-		e, o := &r.events[at], &out[at]
-		o.Client, o.Timestamp, o.Corrected = e.client, e.timestamp, e.key
-		o.Last, o.Forced, o.Late = true, false, false
+	for distance := 1; listed > 0; distance++ {
+		if budget -= listed; budget < 0 {
+			return false
+		}
+		var upsets int
+		if edges.wide == nil {
+			listed, upsets = compareRound(r, edges.compact, edges.rows, listed, distance)
+		} else {
+			listed, upsets = compareRound(r, edges.wide, edges.rows, listed, distance)
+		}
+		for _, at := range r.upsets[:upsets] {
+			i, j := uint(at)%maxRun, (uint(at)+uint(distance))%maxRun
+			a, b := &r.events[i], &r.events[j]
+			points := uint32(one(a.client != b.client)*point) << one(a.key > b.key+edges.at(int(b.row), int(a.row)))
+			r.standings[i] += points
+			r.standings[j] -= points
+		}
 	}
-	return r.doubts[:count]
+	return true
 }
 
-// tangleAt returns the shortest stretch of events, from a position on, that beats all after it.
-// It is final unless one of them could lose to what is not in the run.
-func (s *Sequencer) tangleAt(start, count int) (tangle []merged, final bool) {
-	events, end := s.run.events[:count+1], start+1
-	for i := start; i < end && end-start <= maxTangle; i++ {
-		e := &events[i]
-		if events[count].key <= e.reach {
-			return events[start:end], false
-		}
-		for j := end; events[j].key <= e.reach; j++ {
-			if !s.beatsInRun(e, &events[j], true) {
-				end = j + 1
-			}
-		}
+// compareRound lists the events that do not beat their successor at a distance, and keeps listed
+// those that have the next in reach too. A branch on either would be a coin toss.
+func compareRound[T int16 | int64](r *run, edges []T, rows, listed, distance int) (stillListed, upsets int) {
+	successors := r.events[distance:]
+	for _, at := range r.near[:listed] {
+		e, next := &r.events[at%maxRun], (*[2]merged)(successors[at:])
+		r.upsets[uint(upsets)%maxRun], r.near[uint(stillListed)%maxRun] = at, at
+		upsets += one(next[0].key <= e.key+int64(edges[int(e.row)*rows+int(next[0].row)]))
+		stillListed += one(next[1].key <= e.reach)
 	}
-	return events[start:end], true
+	return stillListed, upsets
 }
 
-func (s *Sequencer) beatsInRun(a, b *merged, aIsEarlier bool) bool {
-	if a.client == b.client {
-		return aIsEarlier
+// sortStandings makes a pass each way without branches, which leaves little for insertion.
+func sortStandings(standings []uint32) {
+	carried := standings[0]
+	for i, standing := range standings[1:] {
+		standings[i], carried = min(carried, standing), max(carried, standing)
 	}
-	return b.key > a.key+s.model.edge(int(a.row), int(b.row))
+	for i := len(standings) - 2; i >= 0; i-- {
+		standings[i+1], carried = max(carried, standings[i]), min(carried, standings[i])
+	}
+	standings[0] = carried
+	insertionSort(standings)
 }
 
-// untangle appends the batches of a tangle. An event of an earlier batch beats more of the
-// others than any of a later batch does, so sorting by wins lines the batches up.
-func (s *Sequencer) untangle(dst []Ranked, tangle []merged) []Ranked {
-	var beaten [maxTangle]uint32
-	var byWins [maxTangle]uint8
-	for i := range tangle {
-		for j := range tangle {
-			if i != j && s.beatsInRun(&tangle[i], &tangle[j], i < j) {
-				beaten[i] |= 1 << j
-			}
+func insertionSort(values []uint32) {
+	for i := 1; i < len(values); i++ {
+		for at := i; at > 0 && values[at-1] > values[at]; at-- {
+			values[at-1], values[at] = values[at], values[at-1]
 		}
-		at, wins := i, bits.OnesCount32(beaten[i])
-		for ; at > 0 && bits.OnesCount32(beaten[byWins[at-1]]) < wins; at-- {
-			byWins[at] = byWins[at-1]
-		}
-		byWins[at] = uint8(i)
 	}
-	rest, members, beatenByAll := uint32(1<<len(tangle)-1), uint32(0), ^uint32(0)
-	for _, i := range byWins[:len(tangle)] {
-		rest, members, beatenByAll = rest&^(1<<i), members|1<<i, beatenByAll&beaten[i]
-		if rest&^beatenByAll != 0 {
-			continue
-		}
-		first := len(dst)
-		for ; members != 0; members &= members - 1 {
-			e := &tangle[bits.TrailingZeros32(members)]
-			dst = append(dst, Ranked{Client: e.client, Timestamp: e.timestamp, Corrected: e.key})
-		}
-		if len(dst)-first > 1 {
-			slices.SortFunc(dst[first:], compareInBatch)
-		}
-		dst[len(dst)-1].Last = true
+}
+
+// settleBatch puts a batch of several events in order, and reports whether it is within the limits.
+func (s *Sequencer) settleBatch(batch []uint32) bool {
+	if s.tooMany(len(batch)) {
+		return false
 	}
-	return dst
+	events, last := &s.run.events, len(batch)-1
+	for i := range batch {
+		batch[i] = batch[i]%maxRun | inBatch
+	}
+	insertionSort(batch)
+	for i := range last {
+		if events[batch[i]%maxRun].key == events[batch[i+1]%maxRun].key {
+			slices.SortFunc(batch, func(a, b uint32) int {
+				return compareInBatch(events[a%maxRun].ranked(), events[b%maxRun].ranked())
+			})
+			break
+		}
+	}
+	batch[last] &^= inBatch
+	return !s.tooLong(events[batch[last]%maxRun].key - events[batch[0]%maxRun].key)
 }
