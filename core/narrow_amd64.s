@@ -5,33 +5,36 @@
 // Each 16-bit lane searches window a for one correction of b plus the gap. A lookup is a long
 // chain of slow steps, so two are made side by side.
 
-// START takes the root's step. It leaves a in upper and lower, the sought values in y0 and y1,
-// and each lane's node in n0 and n1. Lanes above a's last entry, which is no node, are set in k0 and k1.
-#define START(lookup, upper, lower, y0, y1, n0, n1, k0, k1) \
-	MOVL         0(lookup), AX          \
-	MOVL         4(lookup), BX          \
-	SHLQ         $7, AX                 \
-	SHLQ         $7, BX                 \
-	VMOVDQU64    (SI)(AX*1), upper      \
-	VMOVDQU64    64(SI)(AX*1), lower    \
-	VPBROADCASTW 8(lookup), y1          \
-	VPADDSW      (SI)(BX*1), y1, y0     \
-	VPADDSW      64(SI)(BX*1), y1, y1   \
-	VPBROADCASTW 2(SI)(AX*1), Z24       \
-	VPBROADCASTW (SI)(AX*1), Z25        \
-	VPCMPGTW     Z24, y0, K1            \
-	VPCMPGTW     Z24, y1, K2            \
-	VPCMPGTW     Z25, y0, k0            \
-	VPCMPGTW     Z25, y1, k1            \
-	VPBLENDMW    Z19, Z18, K1, n0       \
-	VPBLENDMW    Z19, Z18, K2, n1
+// START takes the root's step. It leaves a in upper and lower, the sought values in y0 and y1, and
+// each lane's node in n0 and n1. In extra it counts those above a's last entry, which is no node.
+#define START(lookup, upper, lower, y0, y1, n0, n1, extra) \
+	MOVL         0(lookup), AX        \
+	MOVL         4(lookup), BX        \
+	SHLQ         $7, AX               \
+	SHLQ         $7, BX               \
+	VMOVDQU64    (SI)(AX*1), upper    \
+	VMOVDQU64    64(SI)(AX*1), lower  \
+	VPBROADCASTW 8(lookup), y1        \
+	VPADDSW      (SI)(BX*1), y1, y0   \
+	VPADDSW      64(SI)(BX*1), y1, y1 \
+	VPBROADCASTW 2(SI)(AX*1), Z24     \
+	VPSUBSW      y0, Z24, n0          \
+	VPSUBSW      y1, Z24, n1          \
+	VPSHLDW      $1, n0, Z17, n0      \
+	VPSHLDW      $1, n1, Z17, n1      \
+	VPBROADCASTW (SI)(AX*1), Z24      \
+	VPSUBSW      y0, Z24, extra       \
+	VPSUBSW      y1, Z24, Z24         \
+	VPSRLW       $15, extra, extra    \
+	VPSRLW       $15, Z24, Z24        \
+	VPADDW       Z24, extra, extra
 
-// DESCEND goes to the left child, or to the right one where the node is below the sought value.
+// DESCEND goes to the left child, or to the right one where the node is below the sought value:
+// it shifts the sign of their difference into the node's number.
 #define DESCEND(nodes, y, n) \
-	VPERMW   nodes, n, Z24 \
-	VPADDW   n, n, n       \
-	VPCMPGTW Z24, y, K1    \
-	VPADDW   Z17, n, K1, n
+	VPERMW  nodes, n, Z24 \
+	VPSUBSW y, Z24, Z24   \
+	VPSHLDW $1, Z24, n, n
 
 #define LEVEL(first, second) \
 	DESCEND(first, Z2, Z4)    \
@@ -52,8 +55,6 @@ TEXT ·countBelow(SB), NOSPLIT, $0-48
 	JZ    done
 	CONSTANT(0, Z16)
 	CONSTANT(1, Z17)
-	CONSTANT(2, Z18)
-	CONSTANT(3, Z19)
 	CONSTANT(128, Z20)
 
 next:
@@ -61,21 +62,19 @@ next:
 	LEAQ    16(DI), DX
 	CMPQ    CX, $1
 	CMOVQEQ DI, DX
-	START(DI, Z0, Z1, Z2, Z3, Z4, Z5, K3, K4)
-	START(DX, Z6, Z7, Z8, Z9, Z10, Z11, K5, K6)
+	START(DI, Z0, Z1, Z2, Z3, Z4, Z5, Z12)
+	START(DX, Z6, Z7, Z8, Z9, Z10, Z11, Z13)
 	LEVEL(Z0, Z6)
 	LEVEL(Z0, Z6)
 	LEVEL(Z0, Z6)
 	LEVEL(Z0, Z6)
 	LEVEL(Z1, Z7)
-	VPADDW  Z17, Z4, K3, Z4
-	VPADDW  Z17, Z5, K4, Z5
-	VPADDW  Z17, Z10, K5, Z10
-	VPADDW  Z17, Z11, K6, Z11
 
 	// A lane ends at 64 plus its count. The counts of two lanes fit a byte, so summing bytes sums them.
 	VPADDW        Z5, Z4, Z4
 	VPADDW        Z11, Z10, Z10
+	VPADDW        Z12, Z4, Z4
+	VPADDW        Z13, Z10, Z10
 	VPSUBW        Z20, Z4, Z4
 	VPSUBW        Z20, Z10, Z10
 	VPSADBW       Z16, Z4, Z4
