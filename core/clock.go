@@ -41,17 +41,21 @@ func (c Clock) validate() error {
 	return nil
 }
 
+// line is a clock without its window.
+type line struct{ anchor, offset, drift int64 }
+
 // steady applies offset and drift to a timestamp within ±maxTime. It never decreases as t grows.
-func (c *Clock) steady(t int64) int64 {
-	elapsed := t - c.Anchor
-	high, low := bits.Mul64(uint64(elapsed), uint64(c.Drift))
-	high -= uint64(elapsed>>63&c.Drift) + uint64(c.Drift>>63&elapsed) // make the product signed
-	return t + c.Offset + int64(high<<(64-driftShift)|low>>driftShift)
+func (l *line) steady(t int64) int64 {
+	elapsed := t - l.anchor
+	high, low := bits.Mul64(uint64(elapsed), uint64(l.drift))
+	high -= uint64(elapsed>>63&l.drift) + uint64(l.drift>>63&elapsed) // make the product signed
+	return t + l.offset + int64(high<<(64-driftShift)|low>>driftShift)
 }
 
 // clock is a Clock prepared for ordering.
 type clock struct {
 	Clock
+	line
 	*window
 	row   int   // in the model's edge table
 	slack int64 // an event beats every event whose corrected time is later by more than this

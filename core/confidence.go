@@ -24,31 +24,40 @@ func (s *Sequencer) confidence(first *Ranked) float32 {
 
 // setConfidences gives each batch of a run its confidence. The lookups do not depend on each
 // other, so the processor overlaps them when they are made together.
-func (s *Sequencer) setConfidences(released []Ranked, settled []uint32) {
-	lookups, narrow := s.lookups[:len(settled)], &s.model.narrow
-	earlier := &s.run.events[settled[0]%maxRun]
-	for i, standing := range settled {
-		e := &s.run.events[standing%maxRun]
-		lookups[i], earlier = newLookup(int(earlier.row), int(e.row), e.key-earlier.key), e
-	}
+func (s *Sequencer) setConfidences(released []Ranked) {
+	lookups, narrow := s.lookups[:len(released)], &s.model.narrow
 	if hasVectors {
 		countBelow(narrow.windows, lookups[1:])
 	}
-	confidence := s.confidence(&released[0])
-	released[0].Confidence = confidence
+	released[0].Confidence = s.confidence(&released[0])
 	for i := 1; i < len(released); i++ {
-		before, e := &released[i-1], &released[i]
-		count, pairs := narrow.result(&lookups[i])
-		switch {
-		case !before.Last:
-		case before.Client == e.Client:
-			confidence = 1
-		case pairs > 0:
-			confidence = float32(count) / float32(pairs)
-		default:
-			a, b := s.clients[before.Client].clock, s.clients[e.Client].clock
-			confidence = float32(shareBelow(a.sketch, b.sketch, e.Corrected-before.Corrected))
+		if i += narrow.fillConfidences(released[i-1:], lookups[i-1:]); i == len(released) {
+			break
 		}
-		e.Confidence = confidence
+		before, e := &released[i-1], &released[i]
+		a, b := s.clients[before.Client].clock, s.clients[e.Client].clock
+		e.Confidence = float32(shareBelow(a.sketch, b.sketch, e.Corrected-before.Corrected))
 	}
+}
+
+// fillConfidences carries on from the first event until it needs a window that is not narrow,
+// and returns how many it filled. Without a call in it, its loop keeps to the registers.
+func (n *narrowWindows) fillConfidences(released []Ranked, lookups []lookup) int {
+	lookups = lookups[:len(released)]
+	confidence, client, opens := released[0].Confidence, released[0].Client, released[0].Last
+	for i := 1; i < len(released); i++ {
+		e := &released[i]
+		count, pairs := n.result(&lookups[i])
+		switch {
+		case !opens:
+		case e.Client == client:
+			confidence = 1
+		case pairs == 0:
+			return i - 1
+		default:
+			confidence = float32(count) / float32(pairs)
+		}
+		e.Confidence, client, opens = confidence, e.Client, e.Last
+	}
+	return len(released) - 1
 }

@@ -1,13 +1,13 @@
 package core
 
-const rewindAfter = 31
+// rewindAfter is the least number of events between two rewinds of a queue.
+const rewindAfter = 32
 
 // queued is a pending event. Its key is its corrected time under the current model.
 type queued struct{ timestamp, key int64 }
 
 // queue is a ring of one client's pending events, in three runs: late events, events in the
-// open batch, and events that wait. The cursors count up, and return to 0 when the ring empties
-// after some use, so that a quiet client touches little memory.
+// open batch, and events that wait. The cursors count up until it is rewound.
 type queue struct {
 	ring                     []queued // its length is a power of two
 	capacity                 int      // the most events that it takes without growing
@@ -40,8 +40,17 @@ func (q *queue) pop() {
 	q.rewind()
 }
 
+// rewind moves a short queue back to the start of its ring, so that it stays in the cache.
 func (q *queue) rewind() {
-	if (q.length-q.read-1)&(rewindAfter-q.read) < 0 { // one branch, and seldom taken
-		q.read, q.open, q.next, q.length = 0, 0, 0, 0
+	if q.read&(len(q.ring)-1) >= rewindAfter+2*q.pending() {
+		q.moveToStart()
+	}
+}
+
+func (q *queue) moveToStart() {
+	from := q.read & (len(q.ring) - 1)
+	if from+q.pending() <= len(q.ring) {
+		copy(q.ring, q.ring[from:from+q.pending()])
+		q.read, q.open, q.next, q.length = 0, q.open-q.read, q.next-q.read, q.length-q.read
 	}
 }

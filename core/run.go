@@ -58,11 +58,16 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 	}
 	settled, tangled := s.sweep(count, bound)
 	done := len(settled)
-	s.sealRun(room[:done], settled)
+	if done > 0 {
+		s.writeRun(room[:done], settled)
+	}
 	if gathered {
+		for _, h := range s.heads.found {
+			s.heads.nodes[h.leaf].key = s.dropReleased(&s.clients[h.client])
+		}
 		s.heads.replay()
 	} else {
-		s.putBack(r.standings[done:count])
+		s.closeMerge(count)
 	}
 	r.typical += (done - r.typical) >> 2
 	switch {
@@ -94,36 +99,53 @@ func (s *Sequencer) merge(wanted int) (count int, bound int64) {
 	return count, top.key
 }
 
-// putBack returns to the tree merged events that were not released.
-func (s *Sequencer) putBack(standings []uint32) {
-	for _, standing := range standings {
-		client := s.run.events[standing%maxRun].client
+// closeMerge drops the merged events that were released, and returns the others to the tree.
+func (s *Sequencer) closeMerge(count int) {
+	for i := range count {
+		client := s.run.events[i].client
 		c := &s.clients[client]
-		c.next = c.open
-		s.updateHead(client)
+		putBack := c.next != c.open
+		if s.dropReleased(c); putBack {
+			s.updateHead(client)
+		}
 	}
 }
 
-// sealRun writes out a run's settled events and counts them as released. It moves the leaves of
-// the tree on, and leaves the matches to the caller.
-func (s *Sequencer) sealRun(released []Ranked, settled []uint32) {
-	if len(released) == 0 {
-		return
+// dropReleased removes the events that writeRun passed over, and returns the key of the client's head.
+func (s *Sequencer) dropReleased(c *client) int64 {
+	c.next = c.open
+	if c.read == c.open {
+		if !c.hasWaiting() {
+			return c.promised
+		}
+		return c.at(c.next).key
 	}
-	// Nobody joins or leaves during a run, so lateness may count it as one batch.
-	s.batches++
+	last := c.at(c.open - 1).key
+	c.read, c.releasedUpTo, c.releasedIn = c.open, max(c.releasedUpTo, last), s.batches
+	s.latest = max(s.latest, last)
+	c.rewind()
+	return c.headKey(c.next)
+}
+
+// writeRun releases a run's settled events, and moves their clients' open cursors past them.
+func (s *Sequencer) writeRun(released []Ranked, settled []uint32) {
+	s.batches++ // nobody joins or leaves during a run, so lateness may count it as one batch
+	s.listRun(released, settled)
+	s.setConfidences(released)
+	s.noteReleased(released)
+}
+
+// listRun writes out the events, and for each the lookup that gives its confidence.
+func (s *Sequencer) listRun(released []Ranked, settled []uint32) {
+	events, clients, released := &s.run.events, s.clients, released[:len(settled)]
+	var rowBefore int32
+	var keyBefore int64
 	for i, standing := range settled {
-		e, out := &s.run.events[standing%maxRun], &released[i]
+		e, out := events[standing%maxRun], &released[i]
 		out.Client, out.Timestamp, out.Corrected = e.client, e.timestamp, e.key
 		out.Last, out.Forced, out.Late = standing < inBatch, false, false
-		s.latest = max(s.latest, e.key)
-		c := &s.clients[e.client]
-		c.releasedUpTo, c.releasedIn = max(c.releasedUpTo, e.key), s.batches
-		next := c.read + 1
-		c.read, c.open, c.next = next, next, next
-		s.heads.nodes[c.leaf].key = c.headKey(next)
-		c.rewind()
+		s.lookups[uint(i)%maxRun] = newLookup(int(rowBefore), int(e.row), e.key-keyBefore)
+		rowBefore, keyBefore = e.row, e.key
+		clients[e.client].open++
 	}
-	s.setConfidences(released, settled)
-	s.noteReleased(released)
 }

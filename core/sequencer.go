@@ -77,6 +77,7 @@ type client struct {
 	clock     *clock // nil without one
 	row       int    // in the model's edge table
 	centre    int64  // of the clock's window
+	line      line   // a copy of the clock's, which saves Push a cache miss
 	slack     int64
 	watermark int64 // a timestamp, or never
 	promised  int64 // no event that it has yet to push has a lesser key; forever unless it is live
@@ -145,6 +146,7 @@ func (s *Sequencer) SetModel(model *Model) {
 		c := &s.clients[i]
 		if clock := model.clock(i); clock != nil {
 			c.clock, c.row, c.centre, c.slack = clock, clock.row, clock.centre, clock.slack
+			c.line = clock.line
 			c.narrowLateness()
 			for cursor := c.read; cursor < c.length; cursor++ {
 				e := c.at(cursor)
@@ -201,7 +203,7 @@ func (s *Sequencer) Push(client int, timestamp int64) error {
 	if c.row == 0 {
 		return ErrNoClock
 	}
-	steady := c.clock.steady(timestamp)
+	steady := c.line.steady(timestamp)
 	switch {
 	case !within(timestamp, maxTime) || !within(steady, maxTime):
 		return ErrRange

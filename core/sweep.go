@@ -19,6 +19,14 @@ type sweeping struct {
 	near, upsets [maxRun]uint16
 }
 
+// inOrder is how every sweep starts.
+var inOrder = func() (start sweeping) {
+	for at := range maxRun {
+		start.standings[at], start.near[at] = uint32(at)*(2*point+1), uint16(at)
+	}
+	return start
+}()
+
 // sweep returns the standings of a run's leading batches, in order, as far as they are final.
 // No event outside the run has a key below bound. Tangled says that the rest needs the general method.
 //
@@ -53,12 +61,9 @@ func (s *Sequencer) sweep(count int, bound int64) (settled []uint32, tangled boo
 func (s *Sequencer) score(count int) (ok bool) {
 	r, edges := &s.run, &s.model.edges
 	r.events[count].key = forever
-	listed, budget := 0, pairsPerEvent*count
-	for at := range count {
-		r.standings[at%maxRun] = uint32(at) * (2*point + 1)
-		r.near[uint(listed)%maxRun] = uint16(at)
-		listed += one(r.events[at+1].key <= r.events[at].reach)
-	}
+	copy(r.standings[:count], inOrder.standings[:])
+	copy(r.near[:count], inOrder.near[:])
+	listed, budget := count-1, pairsPerEvent*count
 	for distance := 1; listed > 0; distance++ {
 		if budget -= listed; budget < 0 {
 			return false
@@ -83,14 +88,16 @@ func (s *Sequencer) score(count int) (ok bool) {
 // compareRound lists the events that do not beat their successor at a distance, and keeps listed
 // those that have the next in reach too. A branch on either would be a coin toss.
 func compareRound[T int16 | int64](r *run, edges []T, rows, listed, distance int) (stillListed, upsets int) {
-	successors := r.events[distance:]
-	for _, at := range r.near[:listed] {
-		e, next := &r.events[at%maxRun], (*[2]merged)(successors[at:])
-		r.upsets[uint(upsets)%maxRun], r.near[uint(stillListed)%maxRun] = at, at
-		upsets += one(next[0].key <= e.key+int64(edges[int(e.row)*rows+int(next[0].row)]))
-		stillListed += one(next[1].key <= e.reach)
+	var kept, upset uint
+	for n := range uint(listed) {
+		at := uint(r.near[n%maxRun])
+		r.upsets[upset%maxRun], r.near[kept%maxRun] = uint16(at), uint16(at)
+		i, j := at%maxRun, (at+uint(distance))%maxRun
+		kept += uint(one(r.events[j+1].key <= r.events[i].reach))
+		edge := edges[int(r.events[i].row)*rows+int(r.events[j].row)]
+		upset += uint(one(r.events[j].key-r.events[i].key <= int64(edge)))
 	}
-	return stillListed, upsets
+	return int(kept), int(upset)
 }
 
 // sortStandings makes a pass each way without branches, which leaves little for insertion.

@@ -89,13 +89,14 @@ func (t *tree) scan(limit int64) []head {
 		found[count] = h
 		count += one(h.key <= limit)
 	}
-	return found[:count]
+	t.found = found[:count]
+	return t.found
 }
 
 // upTo returns the heads whose key is at most limit. The next call overwrites the result.
 // It jumps to the winner of a subtree, and on the way back up notes the losers that also qualify.
 func (t *tree) upTo(limit int64) []head {
-	nodes, roots, found := t.nodes, t.roots, t.found
+	nodes, roots, found := t.nodes, t.roots, t.found[:0]
 	if nodes[1].key > limit {
 		return nil
 	}

@@ -60,8 +60,9 @@ func (h *heapMerge) release(dst []core.Ranked) []core.Ranked {
 		if c.read == c.length {
 			top.key = c.watermark
 		}
-		if max(c.length-c.read, 64-min(c.read, 64)) == 0 {
-			c.read, c.length = 0, 0 // as the core does, to stay in cache
+		if from, pending := c.read%queueSize, c.length-c.read; from >= 64+2*pending && from+pending <= queueSize {
+			copy(c.ring[:], c.ring[from:from+pending]) // as the core does, to stay in cache
+			c.read, c.length = 0, pending
 		}
 		at := 0
 		for child := 1; child < last; child = 2*at + 1 {
