@@ -6,18 +6,16 @@ import (
 	"slices"
 )
 
-const (
-	// bucketsPerEvent, at most, keeps most events alone in their buckets.
-	bucketsPerEvent = 4
-	// movesPerEvent bounds the insertion sort, for keys that crowd into few buckets.
-	movesPerEvent = 16
-)
+// A sort key is an event's key, counted from the run's first and cut to keyBits, above its index.
+const keyBits = 32 - runBits
 
 // gathering is the scratch space of gather.
 type gathering struct {
 	places   [maxRun]place
 	unsorted [maxRun]merged
-	buckets  [bucketsPerEvent * maxRun]uint16
+	buckets  [2 * maxRun]uint16
+	sortKeys [maxRun]uint32
+	order    sortable
 }
 
 // place is a waiting event, so many after its client's head.
@@ -77,39 +75,40 @@ func (s *Sequencer) collect(heads []head, bound int64) int {
 
 // sort moves the collected events into the run by key. It keeps the order of equal keys.
 func (r *run) sort(count int, first, bound int64) {
-	const mask = uint64(len(r.buckets) - 1)
-	shift := bits.Len64(uint64(bound-first)/uint64(bucketsPerEvent*count)) & 63
-	unsorted, buckets := r.unsorted[:count], r.buckets[:(bound-first)>>shift+1]
+	cut := max(bits.Len64(uint64(bound-first))-keyBits, 0) & 63
+	last := uint32((bound-first)>>cut) << runBits
+	shift := min(max(bits.Len32(last/uint32(2*count)), runBits), 31)
+	buckets := r.buckets[:last>>shift+1]
 	clear(buckets)
-	for i := range unsorted {
-		r.buckets[uint64(unsorted[i].key-first)>>shift&mask]++
+	for i := range r.unsorted[:count] {
+		sortKey := uint32((r.unsorted[i].key-first)>>cut)<<runBits | uint32(i)
+		r.sortKeys[i] = sortKey
+		r.buckets[sortKey>>shift%(2*maxRun)]++
 	}
 	start := uint16(0)
 	for i, size := range buckets {
 		buckets[i], start = start, start+size
 	}
-	for i := range unsorted {
-		at := &r.buckets[uint64(unsorted[i].key-first)>>shift&mask]
-		r.events[*at&(maxRun-1)] = unsorted[i]
+	for _, sortKey := range r.sortKeys[:count] {
+		at := &r.buckets[sortKey>>shift%(2*maxRun)]
+		r.order[*at%maxRun] = sortKey
 		*at++
 	}
-	sortNearlySorted(r.events[:count])
+	r.order.sort(count)
+	events := r.events[:count]
+	for i, sortKey := range r.order[:len(events)] {
+		events[i] = r.unsorted[sortKey%maxRun]
+	}
+	if cut > 0 && !inKeyOrder(events) {
+		slices.SortStableFunc(events, func(a, b merged) int { return cmp.Compare(a.key, b.key) })
+	}
 }
 
-func sortNearlySorted(events []merged) {
-	moves := movesPerEvent * len(events)
+func inKeyOrder(events []merged) bool {
 	for i := 1; i < len(events); i++ {
-		if events[i-1].key <= events[i].key {
-			continue
-		}
-		e, at := events[i], i
-		for ; at > 0 && events[at-1].key > e.key; at-- {
-			events[at] = events[at-1]
-		}
-		events[at] = e
-		if moves -= i - at; moves < 0 {
-			slices.SortStableFunc(events, func(a, b merged) int { return cmp.Compare(a.key, b.key) })
-			return
+		if events[i-1].key > events[i].key {
+			return false
 		}
 	}
+	return true
 }

@@ -74,7 +74,7 @@ func (m *Model) computeEdges(previous *Model, oldRows []int) {
 		}
 	}
 	for i := 1; i < n; i++ {
-		m.edges.set(i, i, -1) // a client's event beats its later ones, even at the same time
+		m.edges.set(i, i, -1, -1) // a client's event beats its later ones, even at the same time
 		m.clocks[i].slack = m.edges.greatest(i)
 		m.slack = max(m.slack, m.clocks[i].slack)
 	}
@@ -107,8 +107,7 @@ func (m *Model) computeRow(i int, oldRows []int, lookups []lookup, ranks []int32
 
 func (m *Model) setEdges(i, j int, atRank, mirrored int64) {
 	forward, backward := edgeNumbers(atRank, mirrored)
-	m.edges.set(i, j, forward)
-	m.edges.set(j, i, backward)
+	m.edges.set(i, j, forward, backward)
 }
 
 // clock returns nil for a client that has none.

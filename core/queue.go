@@ -1,7 +1,7 @@
 package core
 
 // rewindAfter is the least number of events between two rewinds of a queue.
-const rewindAfter = 32
+const rewindAfter = 64
 
 // queued is a pending event. Its key is its corrected time under the current model.
 type queued struct{ timestamp, key int64 }

@@ -9,7 +9,8 @@ const (
 	minRun      = 5
 	minGathered = 24
 	fullRun     = 448
-	maxRun      = 1024
+	runBits     = 10
+	maxRun      = 1 << runBits
 	// runRest is how many batches go by the general method after a run that was of no use.
 	runRest = 8
 	// beyondAll is later than any event plus its slack, and small enough to subtract from.
@@ -28,12 +29,13 @@ func (e *merged) ranked() Ranked {
 }
 
 type run struct {
-	events  [maxRun + 1]merged
-	typical int   // a moving average of the lengths of runs
-	gap     int64 // the mean gap between keys in the last gathered run
-	rest    int
+	events    [maxRun + 1]merged
+	typical   int   // a moving average of the lengths of runs
+	gap       int64 // the mean gap between keys in the last gathered run
+	rest      int
+	standings sortable
 	gathering
-	sweeping
+	scoring
 }
 
 // releaseRun appends the batches of one run, and reports whether another is worth trying

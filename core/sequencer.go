@@ -89,10 +89,11 @@ type client struct {
 
 // Sequencer turns events and heartbeats into batches.
 type Sequencer struct {
-	config  Config
-	model   *Model
-	clients []client
-	pending int
+	config    Config
+	model     *Model
+	clients   []client
+	pending   int
+	clockless bool // the model had no clock for a client with pending events
 
 	heads   tree
 	stale   bool // heads and batch must be rebuilt before use
@@ -141,7 +142,7 @@ func New(config Config, model *Model) (*Sequencer, error) {
 // SetModel orders all that is not yet released by a new model. The model should have a clock for
 // each client with pending events; if it has none, they keep their corrected times and count as exact.
 func (s *Sequencer) SetModel(model *Model) {
-	s.model, s.stale = model, true
+	s.model, s.stale, s.clockless = model, true, false
 	for i := range s.clients {
 		c := &s.clients[i]
 		if clock := model.clock(i); clock != nil {
@@ -157,6 +158,8 @@ func (s *Sequencer) SetModel(model *Model) {
 		c.row, c.slack = 0, 0
 		if c.pending() == 0 {
 			c.clock = nil
+		} else {
+			s.clockless = true
 		}
 	}
 }

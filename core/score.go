@@ -1,0 +1,77 @@
+package core
+
+const (
+	// pairsPerEvent bounds the comparisons in a run. Beyond it the general method is quicker.
+	pairsPerEvent = 24
+	// columnSpan keeps the differences of keys in columns, their padding included, inside an int32.
+	columnSpan = 1 << 29
+	// columnRows keeps an index into the edge table inside an int32.
+	columnRows = 1 << 15
+)
+
+// scoring is the scratch space of score and scoreByVectors.
+type scoring struct {
+	columns      columns
+	near, upsets [maxRun]uint16
+}
+
+// columns is a run laid out for vectors. It keeps the low bits of keys.
+type columns struct{ keys, slacks, rows [maxRun + 3*lanes]int32 }
+
+// scoreByVectors does what score does, if the processor, the model and the run allow.
+func (s *Sequencer) scoreByVectors(count int) (ok bool) {
+	r, c, edges := &s.run, &s.run.columns, &s.model.edges
+	last := r.events[count-1].key
+	if !hasVectors || edges.wide != nil || edges.rows > columnRows || s.clockless || last-r.events[0].key > columnSpan {
+		return false
+	}
+	for i := range r.events[:count] {
+		e := &r.events[i]
+		c.keys[i], c.slacks[i], c.rows[i] = int32(e.key), int32(e.reach-e.key), e.row
+	}
+	for i := range 2 * lanes {
+		c.keys[count+i], c.slacks[count+i] = int32(last+columnSpan), -2*columnSpan
+	}
+	return scoreColumns(c, &r.standings, count, edges.compact, edges.rows)
+}
+
+// score starts each event with the score that corrected time alone would give it, and corrects
+// that for each upset. Round n compares events with their nth successors, if those are in reach.
+func (s *Sequencer) score(count int) (ok bool) {
+	r, edges := &s.run, &s.model.edges
+	r.events[count].key = forever
+	for at := range count {
+		r.standings[at], r.near[at] = uint32(at)*(2*point+1), uint16(at)
+	}
+	listed, budget := count-1, pairsPerEvent*count
+	for distance := 1; listed > 0; distance++ {
+		if budget -= listed; budget < 0 {
+			return false
+		}
+		var upsets int
+		listed, upsets = r.compareRound(edges, listed, distance)
+		for _, at := range r.upsets[:upsets] {
+			i, j := uint(at)%maxRun, (uint(at)+uint(distance))%maxRun
+			a, b := &r.events[i], &r.events[j]
+			points := uint32(one(a.client != b.client)*point) << one(a.key > b.key+edges.at(int(b.row), int(a.row)))
+			r.standings[i] += points
+			r.standings[j] -= points
+		}
+	}
+	return true
+}
+
+// compareRound lists the events that do not beat their successor at a distance, and keeps listed
+// those that have the next in reach too. A branch on either would be a coin toss.
+func (r *run) compareRound(edges *edgeTable, listed, distance int) (stillListed, upsets int) {
+	var kept, upset uint
+	for n := range uint(listed) {
+		at := uint(r.near[n%maxRun])
+		r.upsets[upset%maxRun], r.near[kept%maxRun] = uint16(at), uint16(at)
+		i, j := at%maxRun, (at+uint(distance))%maxRun
+		kept += uint(one(r.events[j+1].key <= r.events[i].reach))
+		edge := edges.at(int(r.events[i].row), int(r.events[j].row))
+		upset += uint(one(r.events[j].key-r.events[i].key <= edge))
+	}
+	return int(kept), int(upset)
+}

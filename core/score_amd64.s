@@ -1,0 +1,84 @@
+//go:build !purego
+
+#include "go_asm.h"
+#include "textflag.h"
+
+DATA laneNumbers<>+0(SB)/8, $0x0706050403020100
+DATA laneNumbers<>+8(SB)/8, $0x0f0e0d0c0b0a0908
+GLOBL laneNumbers<>(SB), RODATA|NOPTR, $16
+
+// func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair, rows int) (ok bool)
+TEXT ·scoreColumns(SB), NOSPLIT, $0-57
+	MOVQ         c+0(FP), SI
+	MOVQ         standings+8(FP), DI
+	MOVQ         count+16(FP), CX
+	MOVQ         edges_base+24(FP), R8
+	MOVQ         rows+48(FP), AX
+	MOVB         $0, ok+56(FP)
+	VPBROADCASTD AX, Z16
+	VPMOVZXBD    laneNumbers<>(SB), Z17
+	MOVL         $1, AX
+	VPBROADCASTD AX, Z18
+	VPSLLD       $const_indexBits, Z18, Z19 // a point
+	VPXORD       Z20, Z20, Z20
+	MOVL         $(2*const_point+1), AX
+	VPBROADCASTD AX, Z21
+	VPMULLD      Z21, Z17, Z22              // the block's standings by corrected time alone
+	VPSLLD       $4, Z21, Z21
+	VMOVDQA32    Z22, Z4
+
+	// Z3 holds the standings of this block of 16 events, and Z4 those of the next.
+block:
+	VMOVDQU32 columns_keys(SI), Z0
+	VMOVDQU32 columns_slacks(SI), Z1
+	VPMULLD   columns_rows(SI), Z16, Z2
+	VMOVDQA32 Z4, Z3
+	VPADDD    Z21, Z22, Z22
+	VMOVDQA32 Z22, Z4
+	VMOVDQA32 Z17, Z5
+	MOVQ      $1, DX
+
+	// DX is the distance to the successor, and Z5 each lane's number less that.
+distance:
+	VMOVDQU32  columns_keys(SI)(DX*4), Z6
+	VPSUBD     Z0, Z6, Z6
+	VPCMPD     $2, Z1, Z6, K1 // gap <= slack
+	KORTESTW   K1, K1
+	JZ         store
+	CMPQ       DX, $const_lanes
+	JG         done
+	VPADDD     columns_rows(SI)(DX*4), Z2, Z7
+	VPXORD     Z8, Z8, Z8
+	KMOVW      K1, K2
+	VPGATHERDD (R8)(Z7*4), K2, Z8
+	VPSLLD     $16, Z8, Z9
+	VPSRAD     $16, Z9, Z9
+	VPSRAD     $16, Z8, Z8
+	VPADDD     Z6, Z8, Z8
+	VPCMPD     $2, Z9, Z6, K1, K2  // gap <= forward: an upset
+	VPCMPD     $1, Z20, Z8, K2, K3 // gap+backward < 0: and no tie
+	VMOVDQA32.Z Z19, K2, Z9
+	VPADDD     Z19, Z9, K3, Z9
+	VPADDD     Z9, Z3, Z3
+
+	// The successors lose those points. Lanes that rotate round belong to the next block.
+	VPSUBD Z18, Z5, Z5
+	VPERMD Z9, Z5, Z9
+	VPCMPD $1, Z20, Z5, K2
+	KNOTW  K2, K3
+	VPSUBD Z9, Z3, K3, Z3
+	VPSUBD Z9, Z4, K2, Z4
+	INCQ   DX
+	JMP    distance
+
+store:
+	VMOVDQU32 Z3, (DI)
+	ADDQ      $64, SI
+	ADDQ      $64, DI
+	SUBQ      $const_lanes, CX
+	JG        block
+	MOVB      $1, ok+56(FP)
+
+done:
+	VZEROUPPER
+	RET

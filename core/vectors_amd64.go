@@ -1,0 +1,25 @@
+//go:build !purego
+
+package core
+
+import "golang.org/x/sys/cpu"
+
+// hasVectors is a variable so that tests can run the portable code too.
+var hasVectors = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW && cpu.X86.HasAVX512VBMI2
+
+// countBelow sets each lookup's count to the pairs (x of a, y of b) with x < y+gap, saturating.
+//
+//go:noescape
+func countBelow(windows [][narrowSize]int16, lookups []lookup)
+
+// scoreColumns does what score does, for a run in columns and a compact table. It gives up if an
+// event has more than a vector's length of others in reach.
+//
+//go:noescape
+func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair, rows int) (ok bool)
+
+// transposeRounds swaps neighbours that are out of order, a vector at a time, until none is or
+// the rounds are used up. The values must be followed by two vectors of math.MaxUint32.
+//
+//go:noescape
+func transposeRounds(values *sortable, count, rounds int) (sorted bool)

@@ -1,0 +1,13 @@
+//go:build !amd64 || purego
+
+package core
+
+const noVectors = "core: no vector code for this processor"
+
+var hasVectors = false
+
+func countBelow([][narrowSize]int16, []lookup) { panic(noVectors) }
+
+func scoreColumns(*columns, *sortable, int, []edgePair, int) bool { panic(noVectors) }
+
+func transposeRounds(*sortable, int, int) bool { panic(noVectors) }
