@@ -216,9 +216,6 @@ func (e *Engine) Deadline() int64 {
 	return deadline
 }
 
-// Idle reports whether no event waits.
-func (e *Engine) Idle() bool { return e.core.Pending() == 0 }
-
 // Output returns the group that is being filled.
 func (e *Engine) Output() *ledger.Group { return &e.group }
 

@@ -5,8 +5,8 @@ package mac
 
 import (
 	"crypto/sha256"
-	"crypto/subtle"
 	"encoding"
+	"encoding/binary"
 	"hash"
 )
 
@@ -16,6 +16,7 @@ const Size = 16
 // Key holds the hash states after HMAC's two padded key blocks. Unlike crypto/hmac, that
 // lets every worker use every client's key with no state for each pair of them.
 type Key struct {
+	words        [2][8]uint32 // the same two states, as the SHA extensions take them
 	inner, outer []byte
 }
 
@@ -26,7 +27,14 @@ func NewKey(secret []byte) *Key {
 		sum := sha256.Sum256(secret)
 		secret = sum[:]
 	}
-	return &Key{inner: stateAfterPad(secret, 0x36), outer: stateAfterPad(secret, 0x5c)}
+	key := &Key{inner: stateAfterPad(secret, 0x36), outer: stateAfterPad(secret, 0x5c)}
+	for i, state := range [][]byte{key.inner, key.outer} {
+		// A marshalled state is four bytes of magic, then the words A to H.
+		for lane, word := range [8]int{5, 4, 1, 0, 7, 6, 3, 2} {
+			key.words[i][lane] = binary.BigEndian.Uint32(state[4+4*word:])
+		}
+	}
+	return key
 }
 
 // String keeps key material out of logs.
@@ -52,6 +60,7 @@ type Signer struct {
 	digest  hash.Hash
 	restore encoding.BinaryUnmarshaler
 	sum     [sha256.Size]byte
+	last    [2 * sha256.BlockSize]byte
 }
 
 // NewSigner returns a Signer for use with any Key.
@@ -68,11 +77,27 @@ func (s *Signer) Seal(key *Key, message []byte) []byte {
 // Verify reports whether sealed ends in the tag of what precedes it.
 func (s *Signer) Verify(key *Key, sealed []byte) bool {
 	end := len(sealed) - Size
-	return end >= 0 && subtle.ConstantTimeCompare(s.tag(key, sealed[:end]), sealed[end:]) == 1
+	if end < 0 {
+		return false
+	}
+	// No branch depends on where the tags differ.
+	want, got, word := s.tag(key, sealed[:end]), sealed[end:], binary.LittleEndian.Uint64
+	return (word(want)^word(got))|(word(want[8:])^word(got[8:])) == 0
 }
 
 func (s *Signer) tag(key *Key, message []byte) []byte {
-	return s.hashFrom(key.outer, s.hashFrom(key.inner, message))[:Size]
+	if !hasExtensions {
+		return s.hashFrom(key.outer, s.hashFrom(key.inner, message))[:Size]
+	}
+	// For a short datagram, crypto/sha256's bookkeeping costs as much as the hashing.
+	whole := len(message) &^ (sha256.BlockSize - 1)
+	clear(s.last[:])
+	rest := copy(s.last[:], message[whole:])
+	s.last[rest] = 0x80
+	end := (rest + 8 + sha256.BlockSize) &^ (sha256.BlockSize - 1)
+	binary.BigEndian.PutUint64(s.last[end-8:], 8*uint64(sha256.BlockSize+len(message)))
+	tagBlocks(&key.words, message[:whole], s.last[:end], (*[Size]byte)(s.sum[:]))
+	return s.sum[:Size]
 }
 
 func (s *Signer) hashFrom(state, data []byte) []byte {

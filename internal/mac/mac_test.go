@@ -8,6 +8,20 @@ import (
 	"testing"
 )
 
+func TestPortableTagIsTruncatedHMAC(t *testing.T) {
+	defer func(had bool) { hasExtensions = had }(hasExtensions)
+	hasExtensions = false
+	TestTagIsTruncatedHMAC(t)
+}
+
+func BenchmarkVerify(b *testing.B) {
+	key, signer := NewKey(nil), NewSigner()
+	sealed := signer.Seal(key, make([]byte, 68)) // one event of 32 bytes
+	for b.Loop() {
+		signer.Verify(key, sealed)
+	}
+}
+
 func TestTagIsTruncatedHMAC(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{1})
 	signer := NewSigner()

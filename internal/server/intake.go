@@ -176,7 +176,7 @@ func (w *worker) drainRing(to *engine.Engine) (found int) {
 // run takes no more from its queue than the ring has room for, so a slow ordering thread backs
 // packets up into the queue, where the kernel counts any overflow.
 func (w *worker) run(stopping *atomic.Bool, ordering *dataplane.Waiter) error {
-	for !stopping.Load() {
+	for rest := (rester{waiter: w.waiter}); !stopping.Load(); {
 		room := min(ringSize-w.ring.Len(), burst)
 		if room == 0 {
 			runtime.Gosched()
@@ -189,8 +189,10 @@ func (w *worker) run(stopping *atomic.Bool, ordering *dataplane.Waiter) error {
 		if n > 0 {
 			w.forward(w.packets[:n])
 			ordering.Wake()
-		} else if !w.spin {
-			w.waiter.Wait(workerNap)
+		}
+		if !w.spin && room == burst {
+			now := clock.Now()
+			rest.after(n, now, now+int64(workerNap))
 		}
 	}
 	return nil

@@ -11,8 +11,6 @@ import (
 )
 
 const (
-	// linger keeps the thread awake just after work, when more is likely and waking costs most.
-	linger        = int64(50 * time.Microsecond)
 	statsInterval = int64(50 * time.Millisecond)
 	drainLimit    = int64(5 * time.Second)
 	// The end of the session is repeated, while re-requests are still answered.
@@ -34,9 +32,9 @@ func (s *Server) order(ready func()) error {
 	}
 	s.publishStats(clock.Now())
 	ready()
-	var busyAt, statsAt int64
+	statsAt, rest := int64(0), rester{waiter: s.waiter}
 	for !s.stopping.Load() {
-		now, busy, err := s.step()
+		now, found, err := s.step()
 		if err != nil {
 			return err
 		}
@@ -44,32 +42,33 @@ func (s *Server) order(ready func()) error {
 			s.publishStats(now)
 			statsAt = now + statsInterval
 		}
-		if busy {
-			busyAt = now
-		} else if !s.config.Threads.Spin && (now-busyAt > linger || s.engine.Idle()) {
-			s.waiter.Wait(time.Duration(min(s.engine.Deadline(), s.outlet.NextHeartbeat()) - now))
+		if !s.config.Threads.Spin {
+			rest.after(found, now, min(s.engine.Deadline(), s.outlet.NextHeartbeat()))
 		}
 	}
 	return s.shutDown()
 }
 
-// step moves one burst along the whole path. It is the hot path.
-func (s *Server) step() (now int64, busy bool, err error) {
+// step moves one burst along the whole path. It is the hot path. It returns the datagrams that
+// it found, or a full burst if the engine has more to do at once.
+func (s *Server) step() (now int64, found int, err error) {
 	s.clocks.handOver(s.engine)
-	found, err := s.intake.deliver(s.engine)
+	found, err = s.intake.deliver(s.engine)
 	if err != nil {
-		return 0, false, fmt.Errorf("cannot receive: %w", err)
+		return 0, 0, fmt.Errorf("cannot receive: %w", err)
 	}
 	now = clock.Now()
-	more := s.engine.Advance(now)
+	if s.engine.Advance(now) {
+		found = max(found, burst)
+	}
 	if err := s.commits.Commit(now); err != nil {
-		return now, false, err
+		return now, 0, err
 	}
 	s.outlet.Heartbeat(now)
 	if err := s.outlet.Flush(); err != nil {
-		return now, false, fmt.Errorf("cannot send: %w", err)
+		return now, 0, fmt.Errorf("cannot send: %w", err)
 	}
-	return now, found > 0 || more, nil
+	return now, found, nil
 }
 
 func (s *Server) publishStats(now int64) {
@@ -84,11 +83,11 @@ func (s *Server) shutDown() error {
 	s.log.Info("draining")
 	s.engine.Drain()
 	for deadline := clock.Now() + drainLimit; !s.engine.Drained(); {
-		now, busy, err := s.step()
+		now, found, err := s.step()
 		if err != nil {
 			return err
 		}
-		if !busy {
+		if found == 0 {
 			s.waiter.Wait(time.Millisecond)
 		}
 		if now > deadline {

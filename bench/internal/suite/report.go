@@ -97,8 +97,8 @@ func (r *Report) conclude() {
 	}
 	for _, name := range []string{"single", "packed", "udp"} {
 		flood, measured := r.Floods[name]
-		if measured && flood.HeldBack < 0.05 {
-			r.Notes = append(r.Notes, fmt.Sprintf("%s: the generator's core was the limit. The sequencer held back %.1f%% of what was offered, and used %.2f cores.",
+		if measured && flood.HeldBack < 0.1 {
+			r.Notes = append(r.Notes, fmt.Sprintf("%s: the generator's core was the limit. The sequencer held it back %.1f%% of the time, and used %.2f cores.",
 				name, 100*flood.HeldBack, flood.SequencerCores))
 		}
 	}

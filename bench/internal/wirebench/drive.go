@@ -23,7 +23,7 @@ const patience = 10 * time.Second
 type Outcome struct {
 	Rate        float64 `json:"events_per_second"` // delivered
 	PerDatagram float64 `json:"events_per_datagram"`
-	// HeldBack is the share of offered events that the sequencer's flow control turned down.
+	// HeldBack is the share of the time for which the sequencer's flow control stopped the generator.
 	// Near 0 under a flood, it means that the generator was the limit.
 	HeldBack float64 `json:"held_back"`
 	Lost     float64 `json:"lost"`    // only a baseline may lose events
@@ -41,10 +41,10 @@ type Outcome struct {
 
 // reading is the counters at one moment.
 type reading struct {
-	at                                  time.Time
-	delivered, sent, offered, datagrams float64
-	sequencer, machine                  time.Duration
-	metrics                             map[string]float64
+	at                               time.Time
+	delivered, sent, held, datagrams float64
+	sequencer, machine               time.Duration
+	metrics                          map[string]float64
 }
 
 // The generator's phases.
@@ -141,7 +141,7 @@ func (r *run) read() (now reading, err error) {
 		delivered, errs[2] = r.process.count()
 	}
 	now.at, now.delivered, now.sent = time.Now(), float64(delivered), float64(r.source.sent.Load())
-	now.offered, now.datagrams = float64(r.source.offered.Load()), float64(r.source.datagrams.Load())
+	now.held, now.datagrams = float64(r.source.held.Load()), float64(r.source.datagrams.Load())
 	return now, errors.Join(errs[:]...)
 }
 
@@ -175,7 +175,7 @@ func (r *run) sum(from, to reading) Outcome {
 	o := Outcome{
 		Rate:           (to.delivered - from.delivered) / elapsed.Seconds(),
 		PerDatagram:    (to.sent - from.sent) / max(to.datagrams-from.datagrams, 1),
-		HeldBack:       (to.offered - from.offered - (to.sent - from.sent)) / max(to.offered-from.offered, 1),
+		HeldBack:       (to.held - from.held) / float64(elapsed),
 		Flagged:        float64(r.sink.flagged.Load()) / sent,
 		SequencerCores: float64(to.sequencer-from.sequencer) / float64(elapsed),
 		SequencerCPU:   float64(to.sequencer-from.sequencer) / events,

@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"sync/atomic"
+	"time"
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/mac"
@@ -37,14 +38,17 @@ type source struct {
 	echo     *echo // nil against the product
 	err      error
 
-	now      int64
-	present  int64 // each event before this time has been issued
-	due      int64 // of the next event, under a set rate
-	inBurst  int
-	promises []promise // every datagram's, while latency is measured
+	now       int64
+	present   int64 // each event before this time has been issued
+	due       int64 // of the next event, under a set rate
+	inBurst   int
+	heldBack  bool
+	floodedAt int64
+	promises  []promise // every datagram's, while latency is measured
 
 	// Read by whoever measures.
-	sent, datagrams, offered atomic.Uint64
+	sent, datagrams atomic.Uint64
+	held            atomic.Uint64 // nanoseconds for which the sequencer held most clients back
 }
 
 // promise says that from a moment on, a client's watermark was on its way to the sequencer.
@@ -97,8 +101,7 @@ func (s *source) step(now int64, issuing bool) (wake int64) {
 	case !issuing:
 		s.present = now
 	case s.load.Rate == 0:
-		s.flood()
-		wake = now
+		wake = s.flood()
 	default:
 		s.pace()
 		wake = s.due
@@ -140,7 +143,10 @@ func (s *source) anyClient() *sender.Machine {
 
 // flood offers a burst of events, stamped over the time since the last. A client that the
 // sequencer is holding back skips its turn, so no backlog builds up.
-func (s *source) flood() {
+func (s *source) flood() (wake int64) {
+	if s.heldBack {
+		s.held.Add(uint64(s.now - s.floodedAt))
+	}
 	events, sent := int64(burst*s.load.Pack), uint64(0)
 	gap := (s.now - s.present) / events
 	for range events {
@@ -151,7 +157,11 @@ func (s *source) flood() {
 		}
 	}
 	s.sent.Add(sent)
-	s.offered.Add(uint64(events))
+	// Trying again at once would only take this core from the subscriber.
+	if s.heldBack, s.floodedAt = sent < uint64(events)/4, s.now; s.heldBack {
+		return s.now + int64(100*time.Microsecond)
+	}
+	return s.now
 }
 
 // pace issues the events that are due. One that must wait keeps its time, and delays the rest.
@@ -175,7 +185,6 @@ func (s *source) pace() {
 	}
 	s.present = min(s.now, s.due)
 	s.sent.Add(sent)
-	s.offered.Add(sent)
 }
 
 func (s *source) issue(m *sender.Machine) {

@@ -1,0 +1,42 @@
+package server
+
+import (
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"example.com/tommy/dataplane"
+)
+
+const (
+	// The load is heavy while each period brings this many datagrams: 200,000 a second.
+	loadPeriod = int64(time.Millisecond)
+	heavyLoad  = 200
+	nap        = 50 * time.Microsecond
+)
+
+// rester puts a thread that does not spin to sleep. Under light load the next datagram wakes it.
+// Under heavy load it naps instead, as a NIC moderates its interrupts: being woken for each
+// datagram would cost more than handling it, on the waker's core too.
+type rester struct {
+	waiter    *dataplane.Waiter
+	periodEnd int64
+	datagrams int
+	heavy     bool
+}
+
+// after rests, unless the step that found so many datagrams is likely to have left more.
+func (r *rester) after(found int, now, deadline int64) {
+	if r.datagrams += found; now >= r.periodEnd {
+		r.heavy = r.datagrams >= heavyLoad && now < r.periodEnd+loadPeriod
+		r.periodEnd, r.datagrams = now+loadPeriod, 0
+	}
+	switch {
+	case found >= burst/4:
+	case r.heavy:
+		pause := unix.NsecToTimespec(int64(nap))
+		_ = unix.Nanosleep(&pause, nil) // a signal only shortens it
+	case found == 0:
+		r.waiter.Wait(time.Duration(deadline - now))
+	}
+}
