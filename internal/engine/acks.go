@@ -12,7 +12,7 @@ import (
 type told struct {
 	serial, done, limit uint64
 	paused              bool
-	at                  int64
+	heartbeat, at       int64
 }
 
 // routineAckCost spaces the Acks that nobody asked for, to 20,000 a second over all clients.
@@ -24,6 +24,7 @@ const (
 	repairAckCost  = int64(50 * time.Microsecond)
 	repairAckBurst = 256
 	heartbeatCost  = int64(25 * time.Microsecond)
+	idleAfter      = int64(time.Second)
 	// minFlight is the least that a client is offered, however many share the queue.
 	minFlight = 4
 )
@@ -45,8 +46,10 @@ const sweepStep = int64(200 * time.Microsecond)
 // sweeper visits each active client twice a heartbeat interval, a slice at a time, so that a
 // thousand Acks never stand between an event and its release.
 type sweeper struct {
-	last   int64
-	cursor int
+	last     int64
+	busyAt   int64 // when it last saw Received move
+	received uint64
+	cursor   int
 }
 
 func (e *Engine) sweepClients(now int64) {
@@ -57,7 +60,9 @@ func (e *Engine) sweepClients(now int64) {
 	if elapsed < min(sweepStep, round) || due == 0 {
 		return
 	}
-	s.last = now
+	if s.last = now; s.received != e.totals.Received {
+		s.busyAt, s.received = now, e.totals.Received
+	}
 	for ; due > 0 && len(e.active) > 0; due-- {
 		s.cursor = (s.cursor + 1) % len(e.active)
 		c := e.active[s.cursor]
@@ -79,7 +84,8 @@ func (e *Engine) visit(c *client, now int64) {
 		return
 	}
 	missing := c.announced > c.received && now-c.heardAt < e.config.MaxHold
-	news := missing || c.ackSoon || e.ledger.Done[c.id] != c.told.done || e.limitOf(c) != c.told.limit || e.paused != c.told.paused
+	news := missing || c.ackSoon || e.ledger.Done[c.id] != c.told.done ||
+		e.limitOf(c) != c.told.limit || e.paused != c.told.paused || e.heartbeat() != c.told.heartbeat
 	if c.ackNow || news && now-c.told.at >= int64(len(e.active)-1)*routineAckCost {
 		e.sendAck(c, 0)
 	}
@@ -132,9 +138,13 @@ func (e *Engine) Committed(now int64) {
 	e.waiting = still
 }
 
-// heartbeat stretches the interval so that many idle clients cannot fill the receive queue by
-// themselves. No batch waits for it, since those who hold one up are asked.
+// heartbeat stretches the interval so that many quiet clients cannot fill the receive queue by
+// themselves, and so that an idle sequencer sleeps longer.
+// No batch waits for it, since those who hold one up are asked.
 func (e *Engine) heartbeat() int64 {
+	if e.sweep.last-e.sweep.busyAt > idleAfter {
+		return max(e.config.Heartbeat, e.config.MaxHold/4)
+	}
 	return max(e.config.Heartbeat, min(int64(len(e.active))*heartbeatCost, e.config.MaxHold/4))
 }
 
@@ -146,7 +156,7 @@ func (e *Engine) limitOf(c *client) uint64 {
 }
 
 func (e *Engine) sendAck(c *client, notice wire.Notice) {
-	c.told = told{c.told.serial + 1, e.ledger.Done[c.id], e.limitOf(c), e.paused, e.sweep.last}
+	c.told = told{c.told.serial + 1, e.ledger.Done[c.id], e.limitOf(c), e.paused, e.heartbeat(), e.sweep.last}
 	c.ackNow, c.ackSoon = false, false
 	if e.paused {
 		notice |= wire.Paused
@@ -154,7 +164,7 @@ func (e *Engine) sendAck(c *client, notice wire.Notice) {
 	ack := &e.ack
 	ack.Serial, ack.Received, ack.Done, ack.Limit = c.told.serial, c.received, c.told.done, c.told.limit
 	ack.Buffer = uint32(e.config.Buffer)
-	ack.HeartbeatMicros = uint32(e.heartbeat() / int64(time.Microsecond))
+	ack.HeartbeatMicros = uint32(c.told.heartbeat / int64(time.Microsecond))
 	ack.State, ack.Notice, ack.GapCount, ack.RejectionCount = c.state, notice, 0, 0
 	ack.Source, ack.Flight = c.source, uint16(min(max(e.config.Flight/max(len(e.active), 1), minFlight), math.MaxUint16))
 	if !e.draining {

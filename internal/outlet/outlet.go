@@ -25,18 +25,22 @@ const (
 
 // Outlet gathers one goroutine's datagrams, so that one system call sends many.
 type Outlet struct {
-	queue        dataplane.Queue
-	destinations []dataplane.Addr
-	packets      []dataplane.Packet
-	buffers      [capacity][mold.MaxPacket]byte
-	packer       feed.Packer
-	err          error
+	queue         dataplane.Queue
+	destinations  []dataplane.Addr
+	feed, replies lane
+	packer        feed.Packer
+	err           error
 
 	session  mold.Session
 	next     uint64
 	beatAt   int64
 	beatWait int64
 	Counts   Counts
+}
+
+type lane struct {
+	packets []dataplane.Packet
+	buffers [capacity][mold.MaxPacket]byte
 }
 
 // Counts says what an Outlet has sent, and what a full queue made it drop.
@@ -48,9 +52,9 @@ type Counts struct {
 // New returns an Outlet whose feed goes on at the message number next.
 func New(port *dataplane.Port, destinations []netip.AddrPort, session mold.Session, next uint64) (*Outlet, error) {
 	o := &Outlet{
-		queue: port.Queues()[0], packets: make([]dataplane.Packet, 0, capacity),
-		session: session, next: next, beatWait: idleBeat,
+		queue: port.Queues()[0], session: session, next: next, beatWait: idleBeat,
 	}
+	o.feed.packets, o.replies.packets = make([]dataplane.Packet, 0, capacity), make([]dataplane.Packet, 0, capacity)
 	for _, destination := range destinations {
 		to, err := port.Resolve(destination)
 		if err != nil {
@@ -63,16 +67,16 @@ func New(port *dataplane.Port, destinations []netip.AddrPort, session mold.Sessi
 
 // Send queues a datagram for a client.
 func (o *Outlet) Send(to dataplane.Addr, datagram []byte) {
-	buffer := o.reserve(1)
-	o.packets = append(o.packets, dataplane.Packet{Data: buffer[:copy(buffer, datagram)], Addr: to})
+	buffer := o.reserve(&o.replies, 1)
+	o.replies.packets = append(o.replies.packets, dataplane.Packet{Data: buffer[:copy(buffer, datagram)], Addr: to})
 }
 
 // reserve makes room for some packets, and returns the first one's buffer.
-func (o *Outlet) reserve(packets int) []byte {
-	if len(o.packets)+packets > capacity {
-		_ = o.Flush() // the caller's own Flush returns the failure
+func (o *Outlet) reserve(l *lane, packets int) []byte {
+	if len(l.packets)+packets > capacity {
+		o.send(l)
 	}
-	return o.buffers[len(o.packets)][:]
+	return l.buffers[len(l.packets)][:]
 }
 
 // Publish queues a group's messages for each feed.
@@ -81,7 +85,7 @@ func (o *Outlet) Publish(group *ledger.Group, now int64) {
 		return
 	}
 	for o.packer.Reset(group.Session, group.First, group.Blocks); o.packer.More(); {
-		buffer := o.reserve(len(o.destinations))
+		buffer := o.reserve(&o.feed, len(o.destinations))
 		o.toFeeds(buffer[:o.packer.Next(buffer)])
 	}
 	o.next, o.beatWait, o.beatAt = group.Next(), firstBeat, now+firstBeat
@@ -90,7 +94,7 @@ func (o *Outlet) Publish(group *ledger.Group, now int64) {
 // Heartbeat queues a feed heartbeat if one is due.
 func (o *Outlet) Heartbeat(now int64) {
 	if now >= o.beatAt {
-		o.toFeeds(mold.AppendHeartbeat(o.reserve(len(o.destinations))[:0], o.session, o.next))
+		o.toFeeds(mold.AppendHeartbeat(o.reserve(&o.feed, len(o.destinations))[:0], o.session, o.next))
 		o.beatWait = min(2*o.beatWait, idleBeat)
 		o.beatAt = now + o.beatWait
 	}
@@ -98,12 +102,12 @@ func (o *Outlet) Heartbeat(now int64) {
 
 // EndSession queues the packet that ends the feed.
 func (o *Outlet) EndSession() {
-	o.toFeeds(mold.AppendEndOfSession(o.reserve(len(o.destinations))[:0], o.session, o.next))
+	o.toFeeds(mold.AppendEndOfSession(o.reserve(&o.feed, len(o.destinations))[:0], o.session, o.next))
 }
 
 func (o *Outlet) toFeeds(packet []byte) {
 	for _, to := range o.destinations {
-		o.packets = append(o.packets, dataplane.Packet{Data: packet, Addr: to})
+		o.feed.packets = append(o.feed.packets, dataplane.Packet{Data: packet, Addr: to})
 	}
 	o.Counts.FeedPackets++
 }
@@ -111,10 +115,16 @@ func (o *Outlet) toFeeds(packet []byte) {
 // NextHeartbeat returns when Heartbeat is next due.
 func (o *Outlet) NextHeartbeat() int64 { return o.beatAt }
 
-// Flush sends what is queued. Once it has failed, it always does.
+// Flush sends what is queued, the feed first. Once it has failed, it always does.
 func (o *Outlet) Flush() error {
-	rest, giveUp := o.packets, int64(0)
-	o.packets = o.packets[:0]
+	o.send(&o.feed)
+	o.send(&o.replies)
+	return o.err
+}
+
+func (o *Outlet) send(l *lane) {
+	rest, giveUp := l.packets, int64(0)
+	l.packets = l.packets[:0]
 	for len(rest) > 0 && o.err == nil {
 		var sent int
 		sent, o.err = o.queue.Send(rest)
@@ -128,5 +138,4 @@ func (o *Outlet) Flush() error {
 		}
 	}
 	o.Counts.Unsent += uint64(len(rest))
-	return o.err
 }

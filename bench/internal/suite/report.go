@@ -40,8 +40,9 @@ type LatencyPoint struct {
 
 // Cost is the product when it has little to do.
 type Cost struct {
-	Idle wirebench.Outcome `json:"idle_10_clients"`
-	Many wirebench.Outcome `json:"1024_clients"`
+	Idle    wirebench.Outcome `json:"idle_10_clients"`
+	Many    wirebench.Outcome `json:"1024_clients"`
+	Refresh float64           `json:"1024_clients_refresh_cores"`
 }
 
 // ratios names each ratio's numerator and denominator, and its target if it has one.
@@ -134,7 +135,8 @@ func (r *Report) String() string {
 	}
 	if c := r.Cost; c != nil {
 		fmt.Fprintf(table, "\nIdle with 10 clients: %.1f%% of a core.\n", 100*c.Idle.SequencerCores)
-		fmt.Fprintf(table, "With 1,024 clients and %.0f events/s: %.0f MB resident, and %.2f cores in all.\n", c.Many.Rate, c.Many.Resident/1e6, c.Many.SequencerCores)
+		fmt.Fprintf(table, "With 1,024 clients and %.0f events/s: %.0f MB resident, and %.2f cores in all. Estimates and models alone take %.2f.\n",
+			c.Many.Rate, c.Many.Resident/1e6, c.Many.SequencerCores, c.Refresh)
 	}
 	fmt.Fprintf(table, "\n%s\n", strings.Join(r.Notes, "\n"))
 	_ = table.Flush() // a Builder cannot fail

@@ -45,7 +45,7 @@ func Run(ctx context.Context, config Config) (*Report, error) {
 	s := &suite{Config: config, ctx: ctx, rounds: 7, scale: 2 * time.Second, report: newReport()}
 	s.setup = wirebench.Setup{Program: program, Loopback: os.Geteuid() != 0}
 	if config.Quick {
-		s.rounds, s.scale = 3, 500*time.Millisecond
+		s.rounds, s.scale = 3, 400*time.Millisecond
 	}
 	for _, part := range config.Only {
 		if !slices.Contains(Parts, part) {
@@ -151,12 +151,12 @@ func (s *suite) throughput() error {
 
 func (s *suite) latency() error {
 	s.say("measuring latency")
-	if s.report.Measurements["single"] == nil {
-		if err := s.flood("single", s.product(), 1); err != nil {
-			return err
-		}
+	// Timing each event costs the generator's core, so the sustainable rate is found with that on.
+	overloaded, err := s.measure(s.product(), wirebench.Load{Rate: 1e6, Latency: true})
+	if err != nil {
+		return err
 	}
-	sustainable := s.report.Measurements["single"].median()
+	sustainable := overloaded.Rate
 	for _, point := range []LatencyPoint{
 		{Load: "10%", Rate: 0.1 * sustainable}, {Load: "50%", Rate: 0.5 * sustainable}, {Load: "90%", Rate: 0.9 * sustainable},
 		{Load: "burst", Rate: 100 * clients}, {Load: "sparse", Rate: 100},
@@ -186,9 +186,12 @@ func (s *suite) cost() (err error) {
 	s.say("measuring cost")
 	cost := new(Cost)
 	s.report.Cost = cost
-	if cost.Idle, err = s.measure(s.product(), wirebench.Load{Clients: 10, Idle: true, WarmUp: 2 * s.scale, Duration: 2 * s.scale}); err != nil {
+	if cost.Idle, err = s.measure(s.product(), wirebench.Load{Clients: 10, Idle: true, WarmUp: 3 * s.scale, Duration: 2 * s.scale}); err != nil {
 		return err
 	}
-	cost.Many, err = s.measure(s.product(), wirebench.Load{Clients: 1024, Rate: 10_000, WarmUp: 4 * s.scale, Duration: 3 * s.scale})
+	if cost.Refresh, err = corebench.Refresh(1024, 14*s.scale, 10*s.scale); err != nil {
+		return err
+	}
+	cost.Many, err = s.measure(s.product(), wirebench.Load{Clients: 1024, Rate: 10_000, WarmUp: 3 * s.scale, Duration: 2 * s.scale})
 	return err
 }

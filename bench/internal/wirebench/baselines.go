@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/net/ipv4"
+	"golang.org/x/sys/unix"
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
@@ -33,6 +34,7 @@ func Baseline(kind Kind, listen, group netip.AddrPort, link string, input io.Rea
 		}()
 	}
 	go func() {
+		_ = dataplane.Pin(sequencerCPU()) // as the product is; unpinned, it only does worse
 		switch kind {
 		case ReceiveOnly:
 			failed <- receiveOnly(listen, &count, ready)
@@ -45,7 +47,7 @@ func Baseline(kind Kind, listen, group netip.AddrPort, link string, input io.Rea
 	return <-failed
 }
 
-// receiveOnly spins on AF_XDP and only counts: no sequencer on this machine could take more.
+// receiveOnly takes datagrams from AF_XDP and only counts them: no sequencer on this machine could take more.
 func receiveOnly(listen netip.AddrPort, count *atomic.Uint64, ready func(fmt.Stringer)) error {
 	port, err := dataplane.Open(dataplane.Config{Listen: listen, XDP: true, Clients: clientIDs(wire.MaxClient)})
 	if err != nil {
@@ -58,8 +60,9 @@ func receiveOnly(listen netip.AddrPort, count *atomic.Uint64, ready func(fmt.Str
 		if err != nil {
 			return err
 		}
-		if n > 0 {
-			count.Add(uint64(n))
+		if count.Add(uint64(n)); n < len(packets)/4 {
+			// Spinning on the ring would slow the generator, whose core fills it.
+			_ = unix.Nanosleep(&unix.Timespec{Nsec: 50_000}, nil)
 		}
 	}
 }

@@ -60,7 +60,9 @@ func (r *run) drive(ctx context.Context) (outcome Outcome, err error) {
 	group, ctx := errgroup.WithContext(ctx)
 	var phase atomic.Int32
 	group.Go(func() error { return r.generate(ctx, &phase) })
-	group.Go(func() error { return r.sink.run(ctx) })
+	if r.tap == nil {
+		group.Go(func() error { return r.sink.run(ctx) })
+	}
 	var from, to reading
 	group.Go(func() (err error) {
 		defer stop()
@@ -92,14 +94,21 @@ func (r *run) generate(ctx context.Context, phase *atomic.Int32) error {
 	for ctx.Err() == nil && s.err == nil {
 		now, current := clock.Now(), phase.Load()
 		wake := s.step(now, current == issuing && !r.load.Idle)
+		if r.tap != nil {
+			events, err := r.tap.poll()
+			if err != nil {
+				return err
+			}
+			r.sink.delivered.Add(events)
+		}
 		switch {
 		case current == loggingIn && s.all(func(m *sender.Machine) bool { return m.State() == wire.Live }):
 			s.due = now
 			phase.Store(issuing)
 		case current == finishing && s.all(func(m *sender.Machine) bool { return m.Unsent() == 0 }):
 			phase.Store(finished)
-		case wake > now:
-			// Sleeping leaves this core to the subscriber. An event issued late counts as latency.
+		case wake > now && r.tap == nil:
+			// Sleeping leaves this core to the subscriber.
 			waiter.Wait(min(time.Duration(wake-now), time.Millisecond))
 		}
 	}
@@ -189,7 +198,7 @@ func (r *run) sum(from, to reading) Outcome {
 	}
 	if r.load.Latency {
 		begin := clock.FromTime(from.at)
-		measured := slices.DeleteFunc(r.sink.deliveries, func(d delivery) bool { return d.scheduled < begin })
+		measured := slices.DeleteFunc(r.tap.deliveries, func(d delivery) bool { return d.scheduled < begin })
 		o.Latency = splitLatency(measured, r.source.promises, r.load.Clients, r.kind.product())
 	}
 	return o

@@ -2,13 +2,11 @@ package wirebench
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"sync/atomic"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/wire"
 )
 
@@ -17,7 +15,7 @@ type sink struct {
 	subscriber *client.Subscriber
 	exact      bool // a missing number is an error; a baseline may lose events
 	last       [wire.MaxClient + 1]uint64
-	deliveries []delivery // with room for all, if latency is measured
+	sent       *atomic.Uint64
 	delivered  atomic.Uint64
 	flagged    atomic.Uint64 // late or uncertain: delivered, but not fairly
 }
@@ -40,11 +38,10 @@ func (s *sink) run(ctx context.Context) error {
 			if event.Late || event.Uncertain {
 				s.flagged.Add(1)
 			}
-			if len(s.deliveries) < cap(s.deliveries) {
-				s.deliveries = append(s.deliveries, delivery{int64(binary.LittleEndian.Uint64(event.Payload)), clock.Now(), event.Client})
-			}
 		}
-		count += uint64(len(batch.Events))
-		s.delivered.Store(count)
+		// An atomic store costs as much as an event does, so only every so often, and at the end.
+		if count += uint64(len(batch.Events)); count-s.delivered.Load() >= 64 || !s.exact || count+64 >= s.sent.Load() {
+			s.delivered.Store(count)
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package wirebench
 
 import (
+	"cmp"
 	"encoding/binary"
 	"math"
 	"math/rand/v2"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/mac"
 	"example.com/tommy/internal/sender"
 	"example.com/tommy/internal/wire"
@@ -15,9 +17,10 @@ import (
 
 const (
 	// Payload is the size of each event.
-	Payload = 32
-	burst   = 64
-	never   = math.MaxInt64
+	Payload    = 32
+	burst      = 64
+	timedBurst = 8 // so that a datagram does not wait long behind others in the generator
+	never      = math.MaxInt64
 )
 
 // source is the benchmarks' generator: real senders on one thread, with no simulated network.
@@ -41,6 +44,7 @@ type source struct {
 	now       int64
 	present   int64 // each event before this time has been issued
 	due       int64 // of the next event, under a set rate
+	dated     int   // promises
 	inBurst   int
 	heldBack  bool
 	floodedAt int64
@@ -61,29 +65,37 @@ func (s *source) put(datagram []byte) {
 	if s.echo != nil && s.echo.answer(datagram) {
 		return
 	}
+	if len(s.outgoing) == burst || len(s.outgoing) == timedBurst && s.load.Latency {
+		s.flush()
+	}
 	if cap(s.promises) > len(s.promises) {
 		s.notePromise(datagram)
-	}
-	if len(s.outgoing) == burst {
-		s.flush()
 	}
 	buffer := &s.buffers[len(s.outgoing)]
 	s.outgoing = append(s.outgoing, dataplane.Packet{Data: buffer[:copy(buffer[:], datagram)], Addr: s.to})
 }
 
 // notePromise dates an event's promise by its schedule, so that the generator's lag counts as latency.
+// A heartbeat's is dated when it is sent.
 func (s *source) notePromise(datagram []byte) {
 	header, body, _ := wire.Split(datagram)
 	if events, ok := wire.ParseEvents(body); ok && header.Type == wire.TypeEvents {
 		timestamp, _, _ := wire.NextRecord(events.Records)
 		s.promises = append(s.promises, promise{timestamp, timestamp, header.Client})
 	} else if beat, ok := wire.ParseHeartbeat(body); ok && header.Type == wire.TypeHeartbeat {
-		s.promises = append(s.promises, promise{beat.Timestamp, beat.Timestamp, header.Client})
+		s.promises = append(s.promises, promise{0, beat.Timestamp, header.Client})
 	}
 }
 
 func (s *source) flush() {
 	s.datagrams.Add(uint64(len(s.outgoing)))
+	if undated := s.promises[s.dated:]; len(undated) > 0 {
+		now := clock.Now()
+		for i := range undated {
+			undated[i].at = cmp.Or(undated[i].at, now)
+		}
+		s.dated = len(s.promises)
+	}
 	for rest, tries := s.outgoing, 0; len(rest) > 0 && s.err == nil && tries < 1e6; tries++ {
 		var taken int
 		taken, s.err = s.queue.Send(rest)

@@ -44,7 +44,7 @@ type Load struct {
 	Rate     float64 // events a second, open loop; 0 is all that the generator can send
 	Burst    bool    // all clients send at the same instant, as often as Rate allows
 	Idle     bool    // no events
-	Latency  bool    // time each event; the sequencer and the generator then spin
+	Latency  bool    // time each event; the product and the generator then spin
 	WarmUp   time.Duration
 	Duration time.Duration
 }
@@ -62,15 +62,18 @@ type run struct {
 	load Load
 	dir  string
 
-	lab          *netlab.Lab
-	near, far    place // the generator's and the sequencer's
-	group        netip.AddrPort
-	process      *process
-	source       *source
-	sink         *sink
-	closers      []func() error
-	sequencerCPU int
+	lab       *netlab.Lab
+	near, far place // the generator's and the sequencer's
+	group     netip.AddrPort
+	process   *process
+	source    *source
+	tap       *tap // in place of the sink's subscriber, while latency is measured
+	sink      *sink
+	closers   []func() error
 }
+
+// sequencerCPU is the last; the generator has the first.
+func sequencerCPU() int { return runtime.NumCPU() - 1 }
 
 // place is a host, or loopback.
 type place struct {
@@ -84,7 +87,7 @@ func placeOf(host *netlab.Host) place { return place{host.IPv4, host.Interface, 
 
 // Measure starts a sequencer, offers it a load, and stops it.
 func Measure(ctx context.Context, setup Setup, kind Kind, load Load) (outcome Outcome, err error) {
-	r := &run{Setup: setup, kind: kind, load: load, sequencerCPU: runtime.NumCPU() - 1}
+	r := &run{Setup: setup, kind: kind, load: load}
 	defer func() {
 		for _, closer := range slices.Backward(r.closers) {
 			err = errors.Join(err, closer())
@@ -133,7 +136,7 @@ func (r *run) startSequencer(ctx context.Context) (err error) {
 		arguments = []string{
 			"serve", "--datapath", string(r.kind), "--listen", listen, "--feed", r.group.String(), "--keys", r.dir,
 			"--journal", filepath.Join(r.dir, "journal"), "--http", "127.0.0.1:0", "--rerequest-allow", r.near.address.String(),
-			fmt.Sprint("--spin=", r.load.Latency), fmt.Sprint("--cpu=", r.sequencerCPU),
+			fmt.Sprint("--spin=", r.load.Latency), fmt.Sprint("--cpu=", sequencerCPU()),
 		}
 	}
 	if r.process, err = startProcess(exec.CommandContext(ctx, r.Program, arguments...), r.far.start); err != nil {
@@ -186,15 +189,20 @@ func (r *run) openSource(context.Context) error {
 }
 
 func (r *run) openSink(context.Context) error {
-	r.sink = &sink{exact: r.kind.product()}
+	r.sink = &sink{exact: r.kind.product(), sent: &r.source.sent}
 	settings := client.SubscriberConfig{Feeds: []string{r.group.String()}, Interface: r.near.link, From: 1}
 	if r.kind.product() {
 		settings.Rerequest = []string{r.process.Rerequest}
 	}
 	if r.load.Latency {
-		seconds := (r.load.WarmUp + r.load.Duration).Seconds() + 1
-		r.sink.deliveries = touched[delivery](int(r.load.Rate * seconds))
+		seconds := (r.load.WarmUp + r.load.Duration).Seconds() + 0.3
 		r.source.promises = touched[promise](int((r.load.Rate + 100_000) * seconds))
+		return r.near.do(func() (err error) {
+			if r.tap, err = openTap(r.near.link, r.group, int(r.load.Rate*seconds)); err == nil {
+				r.closers = append(r.closers, r.tap.file.Close)
+			}
+			return err
+		})
 	}
 	return r.near.do(func() (err error) {
 		if r.sink.subscriber, err = client.Subscribe(settings); err == nil {
@@ -202,11 +210,4 @@ func (r *run) openSink(context.Context) error {
 		}
 		return err
 	})
-}
-
-// touched returns room whose pages are mapped already, so that filling it causes no pause.
-func touched[T any](size int) []T {
-	room := make([]T, size)
-	clear(room)
-	return room[:0]
 }
