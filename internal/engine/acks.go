@@ -16,7 +16,10 @@ type told struct {
 }
 
 // routineAckCost spaces the Acks that nobody asked for, to 20,000 a second over all clients.
-const routineAckCost = int64(50 * time.Microsecond)
+const (
+	routineAckCost = int64(50 * time.Microsecond)
+	slowestDone    = int64(60 * time.Millisecond)
+)
 
 const (
 	// Acks that no progress has earned, such as gap reports, have a budget of their own. Beyond
@@ -84,9 +87,10 @@ func (e *Engine) visit(c *client, now int64) {
 		return
 	}
 	missing := c.announced > c.received && now-c.heardAt < e.config.MaxHold
-	news := missing || c.ackSoon || e.ledger.Done[c.id] != c.told.done ||
-		e.limitOf(c) != c.told.limit || e.paused != c.told.paused || e.heartbeat() != c.told.heartbeat
-	if c.ackNow || news && now-c.told.at >= int64(len(e.active)-1)*routineAckCost {
+	news := missing || c.ackSoon || e.limitOf(c) != c.told.limit || e.paused != c.told.paused || e.heartbeat() != c.told.heartbeat
+	quiet, spacing := now-c.told.at, int64(len(e.active)-1)*routineAckCost
+	// Done alone can wait longer: a client that needs it asks.
+	if c.ackNow || news && quiet >= spacing || e.ledger.Done[c.id] != c.told.done && quiet >= min(4*spacing, slowestDone) {
 		e.sendAck(c, 0)
 	}
 }

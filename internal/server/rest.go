@@ -12,7 +12,7 @@ const (
 	// The load is heavy while each period brings this many datagrams: 200,000 a second.
 	loadPeriod = int64(time.Millisecond)
 	heavyLoad  = 200
-	nap        = 50 * time.Microsecond
+	nap        = 150 * time.Microsecond
 )
 
 // rester puts a thread that does not spin to sleep. Under light load the next datagram wakes it.
@@ -32,7 +32,7 @@ func (r *rester) after(found int, now, deadline int64) {
 		r.periodEnd, r.datagrams = now+loadPeriod, 0
 	}
 	switch {
-	case found >= burst/4:
+	case found >= burst/4: // all that the UDP path takes at once
 	case r.heavy:
 		pause := unix.NsecToTimespec(int64(nap))
 		_ = unix.Nanosleep(&pause, nil) // a signal only shortens it

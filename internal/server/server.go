@@ -189,7 +189,7 @@ func (s *Server) openClocks() (err error) {
 	return nil
 }
 
-// receiveRoom returns how many datagrams one receive queue holds. Half is offered for events,
+// receiveRoom returns how many datagrams one receive queue holds. Most is offered for events,
 // which leaves room for heartbeats.
 func (s *Server) receiveRoom() int {
 	const charge = 1280 // what the kernel counts for a datagram of a few events
@@ -203,7 +203,7 @@ func (s *Server) receiveRoom() int {
 func (s *Server) startEngine() (err error) {
 	o := s.config.Ordering
 	s.engine, err = engine.New(engine.Config{
-		Session: s.session, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() / 2,
+		Session: s.session, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() * 3 / 4,
 		MaxBatch: o.MaxBatch, MaxSpan: int64(o.MaxSpan), Heartbeat: int64(o.Heartbeat), MaxHold: int64(o.MaxHold),
 		MaxFuture: int64(o.MaxFuture), Grace: int64(o.RestartGrace), RejectLate: o.Late == "reject",
 	}, s.ledger, s.clocks.first, s.outlet, s.clocks, clock.Now())
