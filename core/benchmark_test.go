@@ -3,6 +3,8 @@ package core_test
 import (
 	"fmt"
 	"testing"
+
+	"example.com/tommy/core"
 )
 
 func BenchmarkSequencer(b *testing.B) {
@@ -31,5 +33,39 @@ func BenchmarkNewModel(b *testing.B) {
 				newModel(b, 0.5, clocks, previous)
 			}
 		})
+	}
+}
+
+// BenchmarkRelease varies how many events arrive between releases, with most client slots unused.
+func BenchmarkRelease(b *testing.B) {
+	const slots, live = 1025, 100
+	model := newModel(b, 0.5, multimodalClocks(1, live, 1500), nil)
+	for _, gap := range []int64{200, 5000} {
+		for _, burst := range []int{1, 16, 4096} {
+			for _, heartbeats := range []bool{false, true} {
+				b.Run(fmt.Sprintf("gap=%dns/burst=%d/heartbeats=%v", gap, burst, heartbeats), func(b *testing.B) {
+					s, err := core.New(core.Config{Clients: slots, Queue: 1024, MaxBatch: 64, MaxSpan: 50_000}, model)
+					if err != nil {
+						b.Fatal(err)
+					}
+					for client := range live {
+						s.Join(client)
+					}
+					random, now, room := newRandom(1), int64(epoch), make([]core.Ranked, 0, 512)
+					for b.Loop() {
+						for range burst {
+							now += random.Int64N(2 * gap)
+							push(b, s, random.IntN(live), now)
+						}
+						for client := 0; heartbeats && client < live; client++ {
+							s.Heartbeat(client, now)
+						}
+						for len(s.Release(room)) > 0 {
+						}
+					}
+					b.ReportMetric(float64(b.Elapsed())/float64(b.N*burst), "ns/event")
+				})
+			}
+		}
 	}
 }
