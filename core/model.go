@@ -75,8 +75,9 @@ func (m *Model) computeEdges(previous *Model, oldRows []int) {
 	}
 	for i := 1; i < n; i++ {
 		m.edges.set(i, i, -1, -1) // a client's event beats its later ones, even at the same time
-		m.clocks[i].slack = m.edges.greatest(i)
-		m.slack = max(m.slack, m.clocks[i].slack)
+	}
+	for i, slack := range m.edges.slacks() {
+		m.clocks[i].slack, m.slack = slack, max(m.slack, slack)
 	}
 }
 

@@ -1,17 +1,47 @@
 package core
 
-// rewindAfter is the least number of events between two rewinds of a queue.
-const rewindAfter = 64
+// With a limit, a queue has two rings. The small ones lie side by side and stay in the cache.
+// The large one is touched only during a backlog.
+const (
+	smallRing = 32
+	// drained is few enough events for a queue to go back to its small ring.
+	drained = smallRing / 4
+	// ringPadding is a cache line between rings, whose starts would otherwise share one cache set.
+	ringPadding = 4
+)
 
 // queued is a pending event. Its key is its corrected time under the current model.
 type queued struct{ timestamp, key int64 }
 
 // queue is a ring of one client's pending events, in three runs: late events, events in the
-// open batch, and events that wait. The cursors count up until it is rewound.
+// open batch, and events that wait. The cursors count up.
 type queue struct {
 	ring                     []queued // its length is a power of two
 	capacity                 int      // the most events that it takes without growing
 	read, open, next, length int      // where the three runs start, and where the last ends
+	rings                    *rings   // nil without a limit
+}
+
+type rings struct {
+	small, large []queued
+	limit        int
+}
+
+// newQueues returns a queue for each client, which will never allocate unless the limit is 0.
+func newQueues(clients, limit int) []queue {
+	queues := make([]queue, clients)
+	if limit == 0 {
+		return queues
+	}
+	size := powerOfTwo(limit)
+	small := min(size, smallRing)
+	smalls, larges := make([]queued, clients*small), make([]queued, clients*(size+ringPadding))
+	for i := range queues {
+		r := &rings{small: smalls[i*small:][:small], large: larges[i*(size+ringPadding):][:size], limit: limit}
+		queues[i].rings = r
+		queues[i].moveTo(r.small, limit)
+	}
+	return queues
 }
 
 func (q *queue) pending() int { return q.length - q.read }
@@ -24,33 +54,38 @@ func (q *queue) hasWaiting() bool { return q.next < q.length }
 
 func (q *queue) at(cursor int) *queued { return &q.ring[cursor&(len(q.ring)-1)] }
 
-// grow is reached only by queues without a limit.
-func (q *queue) grow() {
-	ring := make([]queued, max(2*len(q.ring), 16))
-	for cursor := q.read; cursor < q.length; cursor++ {
-		ring[cursor&(len(ring)-1)] = *q.at(cursor)
+// grow makes room in a ring that is full, unless the queue is at its limit.
+func (q *queue) grow() (ok bool) {
+	switch {
+	case q.rings == nil:
+		size := max(2*len(q.ring), 16)
+		q.moveTo(make([]queued, size), size)
+	case q.pending() == q.rings.limit:
+		return false
+	default:
+		q.moveTo(q.rings.large, q.rings.limit)
 	}
-	q.ring, q.capacity = ring, len(ring)
+	return true
+}
+
+func (q *queue) shrink() {
+	if len(q.ring) > smallRing && q.pending() <= drained && q.rings != nil {
+		q.moveTo(q.rings.small, smallRing)
+	}
+}
+
+// moveTo copies the events to the start of another ring.
+func (q *queue) moveTo(ring []queued, limit int) {
+	for i := range q.pending() {
+		ring[i] = *q.at(q.read + i)
+	}
+	q.read, q.open, q.next, q.length = 0, q.open-q.read, q.next-q.read, q.length-q.read
+	q.ring, q.capacity = ring, min(len(ring), limit)
 }
 
 // pop removes the oldest event, which is late or in the open batch.
 func (q *queue) pop() {
 	q.read++
 	q.open = max(q.open, q.read)
-	q.rewind()
-}
-
-// rewind moves a short queue back to the start of its ring, so that it stays in the cache.
-func (q *queue) rewind() {
-	if q.read&(len(q.ring)-1) >= rewindAfter+2*q.pending() {
-		q.moveToStart()
-	}
-}
-
-func (q *queue) moveToStart() {
-	from := q.read & (len(q.ring) - 1)
-	if from+q.pending() <= len(q.ring) {
-		copy(q.ring, q.ring[from:from+q.pending()])
-		q.read, q.open, q.next, q.length = 0, q.open-q.read, q.next-q.read, q.length-q.read
-	}
+	q.shrink()
 }

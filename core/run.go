@@ -5,10 +5,10 @@ package core
 // Whatever it cannot settle it leaves to the general method in batch.go.
 const (
 	// A run is merged from the tree if it is short, and otherwise gathered. A gathered one aims
-	// at fullRun events, and has room for twice as many.
+	// at fullRun events, and has room for maxRun.
 	minRun      = 5
 	minGathered = 24
-	fullRun     = 448
+	fullRun     = 576
 	runBits     = 10
 	maxRun      = 1 << runBits
 	// runRest is how many batches go by the general method after a run that was of no use.
@@ -48,7 +48,7 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 	short := min(minGathered+s.heads.used/16, fullRun) // gathering looks at every head
 	count, bound := 0, int64(0)
 	if min(r.typical, s.pending, len(room)) >= short {
-		count, bound, again = s.gather(min(fullRun, len(room)))
+		count, bound, again = s.gather(min(fullRun, len(room)+len(room)/8))
 	}
 	gathered := count > 0
 	if !gathered {
@@ -56,7 +56,7 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 		again = count == short
 	}
 	if count > len(room) {
-		count, bound = len(room), r.events[len(room)].key
+		count, bound, again = len(room), r.events[len(room)].key, true
 	}
 	settled, tangled := s.sweep(count, bound)
 	done := len(settled)
@@ -125,7 +125,7 @@ func (s *Sequencer) dropReleased(c *client) int64 {
 	last := c.at(c.open - 1).key
 	c.read, c.releasedUpTo, c.releasedIn = c.open, max(c.releasedUpTo, last), s.batches
 	s.latest = max(s.latest, last)
-	c.rewind()
+	c.shrink()
 	return c.headKey(c.next)
 }
 

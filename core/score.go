@@ -32,7 +32,7 @@ func (s *Sequencer) scoreByVectors(count int) (ok bool) {
 	for i := range 2 * lanes {
 		c.keys[count+i], c.slacks[count+i] = int32(last+columnSpan), -2*columnSpan
 	}
-	return scoreColumns(c, &r.standings, count, edges.compact, edges.rows)
+	return scoreColumns(c, &r.standings, count, edges.compact)
 }
 
 // score starts each event with the score that corrected time alone would give it, and corrects

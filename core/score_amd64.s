@@ -7,15 +7,13 @@ DATA laneNumbers<>+0(SB)/8, $0x0706050403020100
 DATA laneNumbers<>+8(SB)/8, $0x0f0e0d0c0b0a0908
 GLOBL laneNumbers<>(SB), RODATA|NOPTR, $16
 
-// func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair, rows int) (ok bool)
-TEXT ·scoreColumns(SB), NOSPLIT, $0-57
+// func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair[int16]) (ok bool)
+TEXT ·scoreColumns(SB), NOSPLIT, $0-49
 	MOVQ         c+0(FP), SI
 	MOVQ         standings+8(FP), DI
 	MOVQ         count+16(FP), CX
 	MOVQ         edges_base+24(FP), R8
-	MOVQ         rows+48(FP), AX
-	MOVB         $0, ok+56(FP)
-	VPBROADCASTD AX, Z16
+	MOVB         $0, ok+48(FP)
 	VPMOVZXBD    laneNumbers<>(SB), Z17
 	MOVL         $1, AX
 	VPBROADCASTD AX, Z18
@@ -31,7 +29,7 @@ TEXT ·scoreColumns(SB), NOSPLIT, $0-57
 block:
 	VMOVDQU32 columns_keys(SI), Z0
 	VMOVDQU32 columns_slacks(SI), Z1
-	VPMULLD   columns_rows(SI), Z16, Z2
+	VMOVDQU32 columns_rows(SI), Z2
 	VMOVDQA32 Z4, Z3
 	VPADDD    Z21, Z22, Z22
 	VMOVDQA32 Z22, Z4
@@ -47,10 +45,21 @@ distance:
 	JZ         store
 	CMPQ       DX, $const_lanes
 	JG         done
-	VPADDD     columns_rows(SI)(DX*4), Z2, Z7
+
+	// Load each pair from the triangle, with the event's own number in the low half.
+	VMOVDQU32  columns_rows(SI)(DX*4), Z7
+	VPCMPD     $1, Z7, Z2, K4 // it has the lower row
+	VPMAXSD    Z2, Z7, Z8
+	VPMINSD    Z2, Z7, Z7
+	VPADDD     Z18, Z8, Z9
+	VPMULLD    Z9, Z8, Z8
+	VPSRLD     $1, Z8, Z8
+	VPADDD     Z8, Z7, Z7
 	VPXORD     Z8, Z8, Z8
 	KMOVW      K1, K2
 	VPGATHERDD (R8)(Z7*4), K2, Z8
+	VPROLD     $16, Z8, K4, Z8
+
 	VPSLLD     $16, Z8, Z9
 	VPSRAD     $16, Z9, Z9
 	VPSRAD     $16, Z8, Z8
@@ -77,7 +86,7 @@ store:
 	ADDQ      $64, DI
 	SUBQ      $const_lanes, CX
 	JG        block
-	MOVB      $1, ok+56(FP)
+	MOVB      $1, ok+48(FP)
 
 done:
 	VZEROUPPER

@@ -30,8 +30,6 @@ const (
 	maxClients = 1 << 20
 	maxQueued  = 1 << 31
 	maxSpan    = 1_000_000_000_000_000_000
-	// ringPadding is a cache line between rings, whose starts would otherwise share one cache set.
-	ringPadding = 4
 )
 
 // Config sizes a Sequencer. For Queue, MaxBatch and MaxSpan, 0 means no limit; memory then grows as needed.
@@ -125,15 +123,8 @@ func New(config Config, model *Model) (*Sequencer, error) {
 		latest:      never,
 		run:         run{gap: 1},
 	}
-	for i := range s.clients {
-		s.clients[i] = client{watermark: never, lateness: lateness{lateUpTo: never, releasedUpTo: never}}
-	}
-	if config.Queue > 0 {
-		size := powerOfTwo(config.Queue)
-		rings := make([]queued, config.Clients*(size+ringPadding))
-		for i := range s.clients {
-			s.clients[i].queue = queue{ring: rings[i*(size+ringPadding):][:size], capacity: config.Queue}
-		}
+	for i, q := range newQueues(config.Clients, config.Queue) {
+		s.clients[i] = client{queue: q, watermark: never, lateness: lateness{lateUpTo: never, releasedUpTo: never}}
 	}
 	s.SetModel(model)
 	return s, nil
@@ -229,11 +220,8 @@ func (s *Sequencer) Push(client int, timestamp int64) error {
 // pushUnusual is the rest of Push for an event that may be late, or may not fit.
 func (s *Sequencer) pushUnusual(client int32, e queued) error {
 	c := &s.clients[client]
-	if c.pending() == c.capacity {
-		if s.config.Queue > 0 {
-			return ErrFull
-		}
-		c.grow()
+	if c.pending() == c.capacity && !c.grow() {
+		return ErrFull
 	}
 	late, isHead := s.late(c, e.timestamp), !c.hasWaiting()
 	*c.at(c.length) = e

@@ -16,7 +16,7 @@ func countBelow(windows [][narrowSize]int16, lookups []lookup)
 // event has more than a vector's length of others in reach.
 //
 //go:noescape
-func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair, rows int) (ok bool)
+func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair[int16]) (ok bool)
 
 // transposeRounds swaps neighbours that are out of order, a vector at a time, until none is or
 // the rounds are used up. The values must be followed by two vectors of math.MaxUint32.

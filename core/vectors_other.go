@@ -8,6 +8,6 @@ var hasVectors = false
 
 func countBelow([][narrowSize]int16, []lookup) { panic(noVectors) }
 
-func scoreColumns(*columns, *sortable, int, []edgePair, int) bool { panic(noVectors) }
+func scoreColumns(*columns, *sortable, int, []edgePair[int16]) bool { panic(noVectors) }
 
 func transposeRounds(*sortable, int, int) bool { panic(noVectors) }

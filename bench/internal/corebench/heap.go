@@ -61,7 +61,7 @@ func (h *heapMerge) release(dst []core.Ranked) []core.Ranked {
 			top.key = c.watermark
 		}
 		if from, pending := c.read%queueSize, c.length-c.read; from >= 64+2*pending && from+pending <= queueSize {
-			copy(c.ring[:], c.ring[from:from+pending]) // as the core does, to stay in cache
+			copy(c.ring[:], c.ring[from:from+pending]) // to stay in cache
 			c.read, c.length = 0, pending
 		}
 		at := 0
