@@ -1,11 +1,15 @@
 package corebench
 
-import "example.com/tommy/core"
+import (
+	"math/bits"
+
+	"example.com/tommy/core"
+)
 
 // heapMerge is the baseline: it trusts timestamps, and releases the earliest event once every
 // watermark has reached it. It has the core's queues and output, and no model or confidence.
 type heapMerge struct {
-	heap    []heapEntry // one for each client, then a sentinel
+	heap    []heapEntry // from 1 on, one for each client; then sentinels up to a power of two
 	clients []heapClient
 }
 
@@ -23,13 +27,15 @@ type heapClient struct {
 }
 
 func newHeapMerge(clients int) *heapMerge {
-	h := &heapMerge{heap: make([]heapEntry, clients+1), clients: make([]heapClient, clients)}
+	h := &heapMerge{heap: make([]heapEntry, 1<<bits.Len(uint(clients))), clients: make([]heapClient, clients)}
 	// The padding keeps the rings' starts out of one cache set.
 	rings := make([]int64, clients*(queueSize+8))
 	for i := range h.clients {
-		h.heap[i].client, h.clients[i].ring = i, (*[queueSize]int64)(rings[i*(queueSize+8):])
+		h.heap[i+1].client, h.clients[i].ring = i, (*[queueSize]int64)(rings[i*(queueSize+8):])
 	}
-	h.heap[clients].key = 1 << 62
+	for i := clients + 1; i < len(h.heap); i++ {
+		h.heap[i].key = 1 << 62
+	}
 	return h
 }
 
@@ -44,9 +50,9 @@ func (h *heapMerge) push(client int, timestamp int64) bool {
 }
 
 func (h *heapMerge) release(dst []core.Ranked) []core.Ranked {
-	heap, last := h.heap, len(h.heap)-1
+	heap := h.heap
 	for len(dst) < cap(dst) {
-		top := heap[0]
+		top := heap[1]
 		c := &h.clients[top.client]
 		if c.read == c.length {
 			if top.key == c.watermark {
@@ -64,15 +70,22 @@ func (h *heapMerge) release(dst []core.Ranked) []core.Ranked {
 			copy(c.ring[:], c.ring[from:from+pending]) // to stay in cache
 			c.read, c.length = 0, pending
 		}
-		at := 0
-		for child := 1; child < last; child = 2*at + 1 {
-			child += int(uint64(heap[child+1].key-heap[child].key) >> 63) // a branch here would be a coin toss
-			if heap[child].key >= top.key {
-				break
-			}
-			heap[at], at = heap[child], child
-		}
-		heap[at] = top
+		sink(heap, top)
 	}
 	return dst
+}
+
+// sink replaces the top of the heap. It follows the lesser children to the bottom, and sorts the
+// entry into that path with conditional moves: a branch would be a coin toss.
+func sink(heap []heapEntry, entry heapEntry) {
+	key, client, at := entry.key, entry.client, uint(1)
+	for 2*at+1 < uint(len(heap)) {
+		child := 2*at + uint(uint64(heap[2*at+1].key-heap[2*at].key)>>63)
+		lowKey, lowClient := heap[child].key, heap[child].client
+		if key <= lowKey {
+			key, client, lowKey, lowClient = lowKey, lowClient, key, client
+		}
+		heap[at], at = heapEntry{lowKey, lowClient}, child
+	}
+	heap[at] = heapEntry{key, client}
 }
