@@ -36,6 +36,28 @@ func BenchmarkNewModel(b *testing.B) {
 	}
 }
 
+// BenchmarkPacked has clients send several events at once, all within each other's reach.
+func BenchmarkPacked(b *testing.B) {
+	for _, packed := range []int{4, 16, 32} {
+		b.Run(fmt.Sprintf("events=%d", packed), func(b *testing.B) {
+			l, random := newLoad(b, 100, 1500), newRandom(1)
+			for b.Loop() {
+				l.now += random.Int64N(int64(400 * packed))
+				client := random.IntN(100)
+				for range packed {
+					push(b, l.Sequencer, client, l.now)
+				}
+				if l.sent++; l.sent%8 == 0 {
+					l.Heartbeat(l.sent/8%100, l.now)
+					for len(l.Release(l.released)) > 0 {
+					}
+				}
+			}
+			b.ReportMetric(float64(b.Elapsed())/float64(b.N*packed), "ns/event")
+		})
+	}
+}
+
 // BenchmarkRelease varies how many events arrive between releases, with most client slots unused.
 func BenchmarkRelease(b *testing.B) {
 	const slots, live = 1025, 100

@@ -50,6 +50,14 @@ func (s *Sequencer) gather(wanted int) (count int, bound int64, more bool) {
 	return 0, 0, false
 }
 
+// closeGather drops the gathered events that were released, and brings the tree up to date.
+func (s *Sequencer) closeGather() {
+	for _, h := range s.heads.found {
+		s.heads.nodes[h.leaf].key = s.dropReleased(&s.clients[h.client])
+	}
+	s.heads.replay()
+}
+
 // collect lists the events below a bound, each client's in order, or returns maxRun if they do
 // not fit. Each event listed adds its client's next to the list, so no branch depends on them.
 func (s *Sequencer) collect(heads []head, bound int64) int {

@@ -4,15 +4,16 @@ package core
 // neighbours. It lists events by corrected time in an array, and finds the batches there.
 // Whatever it cannot settle it leaves to the general method in batch.go.
 const (
+	minRun = 5
 	// A run is merged from the tree if it is short, and otherwise gathered. A gathered one aims
-	// at fullRun events, and has room for maxRun.
-	minRun      = 5
+	// at fullRun events at most, and has room for maxRun.
 	minGathered = 24
 	fullRun     = 576
 	runBits     = 10
 	maxRun      = 1 << runBits
-	// runRest is how many batches go by the general method after a run that was of no use.
-	runRest = 8
+	// After a run that was of no use, minRest batches go by the general method, and twice as many
+	// after each further one.
+	minRest, maxRest = 8, 512
 	// beyondAll is later than any event plus its slack, and small enough to subtract from.
 	beyondAll = maxTime + 6*maxCorrection
 )
@@ -32,6 +33,7 @@ type run struct {
 	events    [maxRun + 1]merged
 	typical   int   // a moving average of the lengths of runs
 	gap       int64 // the mean gap between keys in the last gathered run
+	lastRest  int
 	rest      int
 	standings sortable
 	gathering
@@ -46,8 +48,8 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 	}
 	r, room := &s.run, dst[len(dst):cap(dst)]
 	short := min(minGathered+s.heads.used/16, fullRun) // gathering looks at every head
-	count, bound := 0, int64(0)
-	if min(r.typical, s.pending, len(room)) >= short {
+	count, bound, long := 0, int64(0), min(r.typical, s.pending, len(room)) >= short
+	if long {
 		count, bound, again = s.gather(min(fullRun, len(room)+len(room)/8))
 	}
 	gathered := count > 0
@@ -64,21 +66,21 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 		s.writeRun(room[:done], settled)
 	}
 	if gathered {
-		for _, h := range s.heads.found {
-			s.heads.nodes[h.leaf].key = s.dropReleased(&s.clients[h.client])
-		}
-		s.heads.replay()
+		s.closeGather()
 	} else {
 		s.closeMerge(count)
 	}
 	r.typical += (done - r.typical) >> 2
 	switch {
-	case tangled && done < minGathered:
-		r.typical, r.rest = 0, runRest
+	case done < minGathered && (tangled || long && again && done == 0):
+		r.lastRest = min(max(2*r.lastRest, minRest), maxRest)
+		r.typical, r.rest = 0, r.lastRest
 	case tangled || again && done == 0:
-		r.rest = 1
+		r.typical, r.rest = max(r.typical, short), 1
 	case again:
-		r.typical = max(r.typical, short)
+		r.typical, r.lastRest = max(r.typical, short), 0
+	default:
+		r.lastRest = 0
 	}
 	return dst[:len(dst)+done], again || tangled
 }

@@ -59,6 +59,54 @@ func TestRunsReleaseWhatTheGeneralMethodDoesAtTheSameMoment(t *testing.T) {
 	}
 }
 
+// roughStream is like stream, with what makes runs hard: many clients, long silences, crowds at
+// one instant, backlogs, and a model that loses clocks.
+func roughStream(t *testing.T, seed int, prepare func(*core.Sequencer)) (bursts [][]core.Ranked) {
+	random := newRandom(seed)
+	clients, width := pick(random, 1, 3, 20, 20, 70), pick[int64](random, 1, 300, 300, 90_000)
+	if seed == 0 {
+		clients, width = 1100, 1
+	}
+	clocks := make([]core.Clock, clients)
+	for i := range clocks {
+		clocks[i].Window = multimodal(random, 1+random.IntN(5), width)
+	}
+	model := newModel(t, 0.5, clocks, nil)
+	s := newLive(t, core.Config{Clients: clients, Queue: pick(random, 0, 8000), MaxBatch: pick(random, 0, 64)}, model)
+	prepare(s)
+	now := int64(epoch)
+	for round := range 5 {
+		gap, silence, packed := width*pick[int64](random, 0, 1, 1, 4), pick[int64](random, 0, 1e7, 1e13), pick(random, 1, 1, 3, 20, 60)
+		for range random.IntN(1500) / packed {
+			if now += random.Int64N(gap + 1); random.IntN(200) == 0 {
+				now += silence
+			}
+			push(t, s, random.IntN(clients), slices.Repeat([]int64{now}, packed)...)
+		}
+		for client := range clients * random.IntN(2) {
+			s.Heartbeat(client, now)
+		}
+		if round == 3 {
+			s.SetModel(newModel(t, 0.5, clocks[:clients/2], model))
+		}
+		bursts = append(bursts, release(s))
+		s.SetModel(model)
+	}
+	return bursts
+}
+
+func TestRunsAgreeWithTheGeneralMethodUnderRoughLoad(t *testing.T) {
+	seeds := 150
+	if testing.Short() {
+		seeds = 25
+	}
+	for seed := range seeds {
+		if !sameBursts(roughStream(t, seed, func(*core.Sequencer) {}), roughStream(t, seed, (*core.Sequencer).WithoutRuns)) {
+			t.Fatalf("seed %d", seed)
+		}
+	}
+}
+
 func TestVectorCodeEqualsPortableCode(t *testing.T) {
 	var withVectors [100][][]core.Ranked
 	for seed := range withVectors {

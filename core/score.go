@@ -1,8 +1,8 @@
 package core
 
 const (
-	// pairsPerEvent bounds the comparisons in a run. Beyond it the general method is quicker.
-	pairsPerEvent = 24
+	// maxInReach is too many successors to compare an event with: the general method is then quicker.
+	maxInReach = 48
 	// columnSpan keeps the differences of keys in columns, their padding included, inside an int32.
 	columnSpan = 1 << 29
 	// columnRows keeps an index into the edge table inside an int32.
@@ -16,7 +16,7 @@ type scoring struct {
 }
 
 // columns is a run laid out for vectors. It keeps the low bits of keys.
-type columns struct{ keys, slacks, rows [maxRun + 3*lanes]int32 }
+type columns struct{ keys, slacks, rows [maxRun + padding]int32 }
 
 // scoreByVectors does what score does, if the processor, the model and the run allow.
 func (s *Sequencer) scoreByVectors(count int) (ok bool) {
@@ -29,7 +29,8 @@ func (s *Sequencer) scoreByVectors(count int) (ok bool) {
 		e := &r.events[i]
 		c.keys[i], c.slacks[i], c.rows[i] = int32(e.key), int32(e.reach-e.key), e.row
 	}
-	for i := range 2 * lanes {
+	// No event reaches the padding, and the padding reaches nothing.
+	for i := range padding {
 		c.keys[count+i], c.slacks[count+i] = int32(last+columnSpan), -2*columnSpan
 	}
 	return scoreColumns(c, &r.standings, count, edges.compact)
@@ -37,17 +38,13 @@ func (s *Sequencer) scoreByVectors(count int) (ok bool) {
 
 // score starts each event with the score that corrected time alone would give it, and corrects
 // that for each upset. Round n compares events with their nth successors, if those are in reach.
-func (s *Sequencer) score(count int) (ok bool) {
+func (s *Sequencer) score(count int) {
 	r, edges := &s.run, &s.model.edges
 	r.events[count].key = forever
 	for at := range count {
 		r.standings[at], r.near[at] = uint32(at)*(2*point+1), uint16(at)
 	}
-	listed, budget := count-1, pairsPerEvent*count
-	for distance := 1; listed > 0; distance++ {
-		if budget -= listed; budget < 0 {
-			return false
-		}
+	for listed, distance := count-1, 1; listed > 0; distance++ {
 		var upsets int
 		listed, upsets = r.compareRound(edges, listed, distance)
 		for _, at := range r.upsets[:upsets] {
@@ -58,7 +55,16 @@ func (s *Sequencer) score(count int) (ok bool) {
 			r.standings[j] -= points
 		}
 	}
-	return true
+}
+
+// uncrowded returns how many of the run's events can be scored within maxInReach.
+func (r *run) uncrowded(count int) int {
+	for at := maxInReach; at < count; at++ {
+		if r.events[at].key <= r.events[at-maxInReach].reach {
+			return at
+		}
+	}
+	return count
 }
 
 // compareRound lists the events that do not beat their successor at a distance, and keeps listed

@@ -21,30 +21,39 @@ TEXT ·scoreColumns(SB), NOSPLIT, $0-49
 	VPXORD       Z20, Z20, Z20
 	MOVL         $(2*const_point+1), AX
 	VPBROADCASTD AX, Z21
-	VPMULLD      Z21, Z17, Z22              // the block's standings by corrected time alone
+	VPMULLD      Z21, Z17, Z22              // standings by corrected time alone
 	VPSLLD       $4, Z21, Z21
-	VMOVDQA32    Z22, Z4
+	XORQ         AX, AX
 
-	// Z3 holds the standings of this block of 16 events, and Z4 those of the next.
+start:
+	VMOVDQU32 Z22, (DI)(AX*4)
+	VPADDD    Z21, Z22, Z22
+	ADDQ      $const_lanes, AX
+	CMPQ      AX, CX
+	JL        start
+
+	// Z10 adds up the points of a block of 16 events. Z3 and Z4 add up those that their
+	// successors lose, in the block at BX and the next.
 block:
 	VMOVDQU32 columns_keys(SI), Z0
 	VMOVDQU32 columns_slacks(SI), Z1
 	VMOVDQU32 columns_rows(SI), Z2
-	VMOVDQA32 Z4, Z3
-	VPADDD    Z21, Z22, Z22
-	VMOVDQA32 Z22, Z4
+	VPXORD    Z10, Z10, Z10
+	VPXORD    Z3, Z3, Z3
+	VPXORD    Z4, Z4, Z4
 	VMOVDQA32 Z17, Z5
+	MOVQ      DI, BX
 	MOVQ      $1, DX
 
-	// DX is the distance to the successor, and Z5 each lane's number less that.
+	// DX is the distance to the successor, and Z5 each lane's number less that, counted from BX.
 distance:
 	VMOVDQU32  columns_keys(SI)(DX*4), Z6
 	VPSUBD     Z0, Z6, Z6
 	VPCMPD     $2, Z1, Z6, K1 // gap <= slack
 	KORTESTW   K1, K1
 	JZ         store
-	CMPQ       DX, $const_lanes
-	JG         done
+	CMPQ       DX, $const_maxInReach
+	JGE        done
 
 	// Load each pair from the triangle, with the event's own number in the low half.
 	VMOVDQU32  columns_rows(SI)(DX*4), Z7
@@ -68,7 +77,7 @@ distance:
 	VPCMPD     $1, Z20, Z8, K2, K3 // gap+backward < 0: and no tie
 	VMOVDQA32.Z Z19, K2, Z9
 	VPADDD     Z19, Z9, K3, Z9
-	VPADDD     Z9, Z3, Z3
+	VPADDD     Z9, Z10, Z10
 
 	// The successors lose those points. Lanes that rotate round belong to the next block.
 	VPSUBD Z18, Z5, Z5
@@ -78,10 +87,25 @@ distance:
 	VPSUBD Z9, Z3, K3, Z3
 	VPSUBD Z9, Z4, K2, Z4
 	INCQ   DX
-	JMP    distance
+	LEAQ   -1(DX), AX
+	TESTQ  $(const_lanes-1), AX
+	JNZ    distance
+
+	VPADDD    (BX), Z3, Z3
+	VMOVDQU32 Z3, (BX)
+	VMOVDQA32 Z4, Z3
+	VPXORD    Z4, Z4, Z4
+	VMOVDQA32 Z17, Z5
+	ADDQ      $64, BX
+	JMP       distance
 
 store:
-	VMOVDQU32 Z3, (DI)
+	VPADDD    (BX), Z3, Z3
+	VPADDD    64(BX), Z4, Z4
+	VMOVDQU32 Z3, (BX)
+	VMOVDQU32 Z4, 64(BX)
+	VPADDD    (DI), Z10, Z10
+	VMOVDQU32 Z10, (DI)
 	ADDQ      $64, SI
 	ADDQ      $64, DI
 	SUBQ      $const_lanes, CX

@@ -70,19 +70,23 @@ type Ranked struct {
 	Last, Forced, Late bool
 }
 
+// client fills three cache lines: the queue, what else a run needs, and what else Push needs.
 type client struct {
 	queue
+
+	row      int // in the model's edge table
+	slack    int64
+	promised int64 // no event that it has yet to push has a lesser key; forever unless it is live
+	lateness
+
 	clock     *clock // nil without one
-	row       int    // in the model's edge table
-	centre    int64  // of the clock's window
-	line      line   // a copy of the clock's, which saves Push a cache miss
-	slack     int64
+	line      line   // this and centre are copies from the clock
+	centre    int64
 	watermark int64 // a timestamp, or never
-	promised  int64 // no event that it has yet to push has a lesser key; forever unless it is live
 	leaf      int32
 	live      bool
 	unchecked bool // is in batch.unchecked
-	lateness
+	_         [8]byte
 }
 
 // Sequencer turns events and heartbeats into batches.

@@ -8,12 +8,14 @@ import (
 const (
 	// lanes is how many 32-bit values a vector holds.
 	lanes = 16
+	// padding is how far beyond a run the vector code may look.
+	padding = maxInReach + lanes
 	// nearby is how far out of place values may be, on the whole, for a sort by neighbours to pay.
 	nearby = 16
 )
 
 // sortable holds a number for each event of a run, and room for whole vectors after the last.
-type sortable [maxRun + 2*lanes]uint32
+type sortable [maxRun + padding]uint32
 
 // sort orders the first count values. It is quick if they are near their places.
 func (s *sortable) sort(count int) {

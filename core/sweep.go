@@ -19,8 +19,11 @@ const (
 // which is what they take from each other.
 func (s *Sequencer) sweep(count int, bound int64) (settled []uint32, tangled bool) {
 	r := &s.run
-	if !s.scoreByVectors(count) && !s.score(count) {
-		return nil, true
+	if !s.scoreByVectors(count) {
+		if uncrowded := r.uncrowded(count); uncrowded < count {
+			count, bound, tangled = uncrowded, r.events[uncrowded].key, true
+		}
+		s.score(count)
 	}
 	standings := r.standings[:count]
 	r.standings.sort(count)
@@ -37,7 +40,7 @@ func (s *Sequencer) sweep(count int, bound int64) (settled []uint32, tangled boo
 		}
 		start = at + 1
 	}
-	return standings[:start], false
+	return standings[:start], tangled
 }
 
 // settleBatch puts a batch of several events in order, and reports whether it is within the limits.

@@ -13,7 +13,7 @@ var hasVectors = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW && cpu.X86.HasAVX512V
 func countBelow(windows [][narrowSize]int16, lookups []lookup)
 
 // scoreColumns does what score does, for a run in columns and a compact table. It gives up if an
-// event has more than a vector's length of others in reach.
+// event has maxInReach successors in reach.
 //
 //go:noescape
 func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair[int16]) (ok bool)
