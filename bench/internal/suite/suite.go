@@ -42,7 +42,7 @@ func Run(ctx context.Context, config Config) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &suite{Config: config, ctx: ctx, rounds: 7, scale: 2 * time.Second, report: newReport()}
+	s := &suite{Config: config, ctx: ctx, rounds: 7, scale: time.Second, report: newReport()}
 	s.setup = wirebench.Setup{Program: program, Loopback: os.Geteuid() != 0}
 	if config.Quick {
 		s.rounds, s.scale = 3, 400*time.Millisecond
