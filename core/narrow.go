@@ -3,6 +3,7 @@ package core
 import (
 	"math"
 	"math/bits"
+	"slices"
 )
 
 // A narrow window has at most 64 corrections, all within 8 µs of its centre, as a live client's
@@ -18,6 +19,7 @@ const (
 type narrowWindows struct {
 	windows [][narrowSize]int16 // filled up with math.MaxInt16, and laid out by searchNode
 	sizes   []int32             // 0 for a window that is not narrow, and for all without vectors
+	all     bool                // every row but 0 is narrow
 }
 
 // lookup asks how many differences between two rows' corrections are less than a gap.
@@ -46,6 +48,7 @@ func newNarrowWindows(clocks []clock) narrowWindows {
 			n.windows[row][searchNode(i)] = int16(e)
 		}
 	}
+	n.all = !slices.Contains(n.sizes[1:], 0)
 	return n
 }
 

@@ -134,8 +134,15 @@ func (s *Sequencer) dropReleased(c *client) int64 {
 // writeRun releases a run's settled events, and moves their clients' open cursors past them.
 func (s *Sequencer) writeRun(released []Ranked, settled []uint32) {
 	s.batches++ // nobody joins or leaves during a run, so lateness may count it as one batch
-	s.listRun(released, settled)
-	s.setConfidences(released)
+	plain := len(released)
+	if hasVectors && s.model.narrow.all && !s.clockless {
+		plain = 2 - plain%2
+	}
+	s.listRun(released[:plain], settled[:plain])
+	s.setConfidences(released[:plain])
+	if plain < len(released) {
+		writeNarrow(released[plain-1:], settled[plain-1:], &s.run.events[0], s.clients, &s.model.narrow)
+	}
 	s.noteReleased(released)
 }
 

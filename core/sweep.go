@@ -27,9 +27,13 @@ func (s *Sequencer) sweep(count int, bound int64) (settled []uint32, tangled boo
 	}
 	standings := r.standings[:count]
 	r.standings.sort(count)
+	sure := uint32(count) // no event before this one can reach the bound
+	for sure > 0 && r.events[sure-1].key+s.model.slack >= bound {
+		sure--
+	}
 	start, excess := 0, 0
 	for at, standing := range standings {
-		if r.events[standing%maxRun].reach >= bound {
+		if standing%maxRun >= sure && r.events[standing%maxRun].reach >= bound {
 			break
 		}
 		if excess += int(standing>>indexBits) - 2*at; excess != 0 {

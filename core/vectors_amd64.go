@@ -23,3 +23,9 @@ func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair[i
 //
 //go:noescape
 func transposeRounds(values *sortable, count, rounds int) (sorted bool)
+
+// writeNarrow does what listRun and setConfidences do, for all but the first of an odd number of
+// events, three or more, whose windows are narrow. The listing hides behind the vector work.
+//
+//go:noescape
+func writeNarrow(released []Ranked, settled []uint32, events *merged, clients []client, narrow *narrowWindows)

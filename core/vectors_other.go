@@ -11,3 +11,5 @@ func countBelow([][narrowSize]int16, []lookup) { panic(noVectors) }
 func scoreColumns(*columns, *sortable, int, []edgePair[int16]) bool { panic(noVectors) }
 
 func transposeRounds(*sortable, int, int) bool { panic(noVectors) }
+
+func writeNarrow([]Ranked, []uint32, *merged, []client, *narrowWindows) { panic(noVectors) }
