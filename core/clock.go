@@ -41,15 +41,15 @@ func (c Clock) validate() error {
 	return nil
 }
 
-// line is a clock without its window.
+// line is a clock without its window. Its drift is in units of 2^-64.
 type line struct{ anchor, offset, drift int64 }
 
 // steady applies offset and drift to a timestamp within ±maxTime. It never decreases as t grows.
 func (l *line) steady(t int64) int64 {
 	elapsed := t - l.anchor
-	high, low := bits.Mul64(uint64(elapsed), uint64(l.drift))
+	high, _ := bits.Mul64(uint64(elapsed), uint64(l.drift))
 	high -= uint64(elapsed>>63&l.drift) + uint64(l.drift>>63&elapsed) // make the product signed
-	return t + l.offset + int64(high<<(64-driftShift)|low>>driftShift)
+	return t + l.offset + int64(high)
 }
 
 // clock is a Clock prepared for ordering.

@@ -11,9 +11,10 @@ const keyBits = 32 - runBits
 
 // gathering is the scratch space of gather.
 type gathering struct {
+	heads    []head // of the clients in the run; it lasts until the tree is next searched
 	places   [maxRun]place
 	unsorted [maxRun]merged
-	buckets  [2 * maxRun]uint16
+	buckets  [maxRun]uint16
 	sortKeys [maxRun]uint32
 	order    sortable
 }
@@ -52,7 +53,7 @@ func (s *Sequencer) gather(wanted int) (count int, bound int64, more bool) {
 
 // closeGather drops the gathered events that were released, and brings the tree up to date.
 func (s *Sequencer) closeGather() {
-	for _, h := range s.heads.found {
+	for _, h := range s.run.heads {
 		s.heads.nodes[h.leaf].key = s.dropReleased(&s.clients[h.client])
 	}
 	s.heads.replay()
@@ -66,17 +67,19 @@ func (s *Sequencer) collect(heads []head, bound int64) int {
 		return maxRun
 	}
 	for _, h := range heads {
-		g.places[listed&(maxRun-1)] = place{client: h.client}
+		heads[listed], g.places[uint(listed)%maxRun] = h, place{client: h.client}
 		listed += one(h.key < bound)
 	}
-	for i := 0; i < listed && listed < maxRun; i++ {
-		p := g.places[i]
-		c := &clients[p.client]
-		cursor := c.next + int(p.after)
-		from, e := c.at(cursor), &g.unsorted[i]
-		e.key, e.timestamp, e.reach, e.client, e.row = from.key, from.timestamp, from.key+c.slack, p.client, int32(c.row)
+	g.heads = heads[:listed]
+	for i := uint(0); i < uint(listed) && uint(listed) < maxRun; i++ {
+		p := g.places[i%maxRun]
 		g.places[listed] = place{p.client, p.after + 1}
-		listed += one(cursor+1 < c.length) & one(c.at(cursor+1).key < bound)
+		c := &clients[p.client]
+		ring, cursor := c.ring, c.next+int(p.after)
+		// Both terms are negative if another event follows below the bound.
+		listed += int(uint64(int64(cursor+1-c.length)&(ring[(cursor+1)&(len(ring)-1)].key-bound)) >> 63)
+		from, e := ring[cursor&(len(ring)-1)], &g.unsorted[i%maxRun]
+		e.key, e.timestamp, e.reach, e.client, e.row = from.key, from.timestamp, from.key+c.slack, p.client, int32(c.row)
 	}
 	return listed
 }
@@ -85,22 +88,21 @@ func (s *Sequencer) collect(heads []head, bound int64) int {
 func (r *run) sort(count int, first, bound int64) {
 	cut := max(bits.Len64(uint64(bound-first))-keyBits, 0) & 63
 	last := uint32((bound-first)>>cut) << runBits
-	shift := min(max(bits.Len32(last/uint32(2*count)), runBits), 31)
+	shift := min(max(bits.Len32(last/uint32(count+1)), runBits), 31)
 	buckets := r.buckets[:last>>shift+1]
 	clear(buckets)
 	for i := range r.unsorted[:count] {
 		sortKey := uint32((r.unsorted[i].key-first)>>cut)<<runBits | uint32(i)
 		r.sortKeys[i] = sortKey
-		r.buckets[sortKey>>shift%(2*maxRun)]++
+		r.buckets[sortKey>>shift%maxRun]++
 	}
 	start := uint16(0)
 	for i, size := range buckets {
 		buckets[i], start = start, start+size
 	}
 	for _, sortKey := range r.sortKeys[:count] {
-		at := &r.buckets[sortKey>>shift%(2*maxRun)]
-		r.order[*at%maxRun] = sortKey
-		*at++
+		at := &r.buckets[sortKey>>shift%maxRun]
+		r.order[*at%maxRun], *at = sortKey, *at+1
 	}
 	r.order.sort(count)
 	events := r.events[:count]

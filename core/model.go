@@ -38,7 +38,7 @@ func NewModel(threshold float64, clocks []Clock, previous *Model) (*Model, error
 		if err := given.validate(); err != nil {
 			return nil, fmt.Errorf("clock of client %d: %w", client, err)
 		}
-		c, oldRow := clock{Clock: given, line: line{given.Anchor, given.Offset, given.Drift}, row: len(m.clocks)}, 0
+		c, oldRow := clock{Clock: given, line: line{given.Anchor, given.Offset, given.Drift << (64 - driftShift)}, row: len(m.clocks)}, 0
 		if old := previous.clock(client); old != nil && threshold == previous.threshold && slices.Equal(old.Window, given.Window) {
 			c.Window, c.window, oldRow = old.Window, old.window, old.row
 		} else {

@@ -86,7 +86,6 @@ type client struct {
 	leaf      int32
 	live      bool
 	unchecked bool // is in batch.unchecked
-	_         [8]byte
 }
 
 // Sequencer turns events and heartbeats into batches.

@@ -31,20 +31,37 @@ func (s *Sequencer) sweep(count int, bound int64) (settled []uint32, tangled boo
 	for sure > 0 && r.events[sure-1].key+s.model.slack >= bound {
 		sure--
 	}
-	start, excess := 0, 0
-	for at, standing := range standings {
-		if standing%maxRun >= sure && r.events[standing%maxRun].reach >= bound {
-			break
+	for start := 0; ; {
+		start = skipSingles(standings, start, sure)
+		end, final := r.batchEnd(standings, start, bound)
+		if !final {
+			return standings[:start], tangled
 		}
-		if excess += int(standing>>indexBits) - 2*at; excess != 0 {
-			continue
-		}
-		if at > start && !s.settleBatch(standings[start:at+1]) {
+		if end-start > 1 && !s.settleBatch(standings[start:end]) {
 			return standings[:start], true
 		}
-		start = at + 1
+		start = end
 	}
-	return standings[:start], tangled
+}
+
+// skipSingles passes over the events that are sure to be batches by themselves.
+func skipSingles(standings []uint32, at int, sure uint32) int {
+	// With any other score the difference is a point or more, or wraps round.
+	for at < len(standings) && standings[at]-uint32(at)*2*point < sure {
+		at++
+	}
+	return at
+}
+
+// batchEnd finds where the batch at start ends, unless a member could lose to what is not in the run.
+func (r *run) batchEnd(standings []uint32, start int, bound int64) (end int, final bool) {
+	excess := 0
+	for at := start; at < len(standings) && r.events[standings[at]%maxRun].reach < bound; at++ {
+		if excess += int(standings[at]>>indexBits) - 2*at; excess == 0 {
+			return at + 1, true
+		}
+	}
+	return 0, false
 }
 
 // settleBatch puts a batch of several events in order, and reports whether it is within the limits.

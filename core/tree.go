@@ -83,15 +83,13 @@ func one(condition bool) int {
 }
 
 // scan returns what upTo does by looking at every leaf, which is quicker when many qualify.
-// The result is also left in found.
 func (t *tree) scan(limit int64) []head {
 	found, count := t.found[:cap(t.found)], 0
 	for _, h := range t.nodes[t.leaves:][:t.used] {
 		found[count] = h
 		count += one(h.key <= limit)
 	}
-	t.found = found[:count]
-	return t.found
+	return found[:count]
 }
 
 // upTo returns the heads whose key is at most limit. The next call overwrites the result.
