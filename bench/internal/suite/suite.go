@@ -22,6 +22,7 @@ var Parts = []string{"core", "throughput", "latency", "cost"}
 type Config struct {
 	Quick    bool
 	Only     []string  // some of Parts; empty means all
+	Plot     string    // a file for latency against load, or empty
 	Progress io.Writer // may be nil
 }
 
@@ -63,6 +64,9 @@ func Run(ctx context.Context, config Config) (*Report, error) {
 		}
 	}
 	s.report.conclude()
+	if config.Plot != "" {
+		return s.report, s.report.plotLatency(config.Plot)
+	}
 	return s.report, nil
 }
 
