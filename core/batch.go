@@ -63,7 +63,8 @@ func (s *Sequencer) openBatch() bool {
 	}
 	// Members beat everyone else, so the winner of a knockout is a member.
 	winner, alone := earliest, true
-	for _, h := range s.rivals(earliest) {
+	rivals := s.rivals(earliest)
+	for _, h := range rivals {
 		if h.client == earliest.client {
 			continue
 		}
@@ -73,7 +74,10 @@ func (s *Sequencer) openBatch() bool {
 		}
 	}
 	if !alone {
-		for _, h := range s.rivals(winner) {
+		if winner != earliest {
+			rivals = s.rivals(winner)
+		}
+		for _, h := range rivals {
 			if !s.isEvent(h) && !s.beats(winner, h) {
 				return false
 			}

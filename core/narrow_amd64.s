@@ -8,8 +8,10 @@
 
 // START takes the root's step for the rows in AX and BX and the gap in y1.
 // It leaves a in upper and lower, the sought values in y0 and y1, and
-// each lane's node in n0 and n1. In extra it counts those above a's last entry, which is no node.
-#define START(upper, lower, y0, y1, n0, n1, extra) \
+// each lane's node in n0 and n1. Base is what to take from the sum of two lanes' last nodes:
+// less for those above a's 64th entry, which is no node and which a short window lacks.
+#define START(upper, lower, y0, y1, n0, n1, base, short) \
+	VMOVDQA64    Z20, base            \
 	SHLQ         $7, AX               \
 	SHLQ         $7, BX               \
 	VMOVDQU64    (SI)(AX*1), upper    \
@@ -21,12 +23,16 @@
 	VPSUBSW      y1, Z24, n1          \
 	VPSHLDW      $1, n0, Z17, n0      \
 	VPSHLDW      $1, n1, Z17, n1      \
+	CMPW         (SI)(AX*1), $0x7fff  \
+	JEQ          short                \
 	VPBROADCASTW (SI)(AX*1), Z24      \
-	VPSUBSW      y0, Z24, extra       \
+	VPSUBSW      y0, Z24, Z25         \
 	VPSUBSW      y1, Z24, Z24         \
-	VPSRLW       $15, extra, extra    \
-	VPSRLW       $15, Z24, Z24        \
-	VPADDW       Z24, extra, extra
+	VPSRAW       $15, Z25, Z25        \
+	VPSRAW       $15, Z24, Z24        \
+	VPADDW       Z25, Z24, Z24        \
+	VPADDW       Z24, base, base      \
+short:
 
 // DESCEND goes to the left child, or to the right one where the node is below the sought value:
 // it shifts the sign of their difference into the node's number.
@@ -36,9 +42,9 @@
 	VPSHLDW $1, Z24, n, n
 
 #define LEVEL(first, second) \
-	DESCEND(first, Z2, Z4)    \
-	DESCEND(first, Z3, Z5)    \
-	DESCEND(second, Z8, Z10)  \
+	DESCEND(first, Z2, Z4)   \
+	DESCEND(first, Z3, Z5)   \
+	DESCEND(second, Z8, Z10) \
 	DESCEND(second, Z9, Z11)
 
 // FINISH takes the other steps of both lookups, and leaves their counts in X4. A lane ends at 64
@@ -51,10 +57,8 @@
 	LEVEL(Z1, Z7)               \
 	VPADDW        Z5, Z4, Z4    \
 	VPADDW        Z11, Z10, Z10 \
-	VPADDW        Z12, Z4, Z4   \
-	VPADDW        Z13, Z10, Z10 \
-	VPSUBW        Z20, Z4, Z4   \
-	VPSUBW        Z20, Z10, Z10 \
+	VPSUBW        Z12, Z4, Z4   \
+	VPSUBW        Z13, Z10, Z10 \
 	VPSADBW       Z16, Z4, Z4   \
 	VPSADBW       Z16, Z10, Z10 \
 	VPSLLQ        $32, Z10, Z10 \
@@ -93,9 +97,9 @@ next:
 	CMPQ    CX, $1
 	CMOVQEQ DI, DX
 	LOAD(DI, Z3)
-	START(Z0, Z1, Z2, Z3, Z4, Z5, Z12)
+	START(Z0, Z1, Z2, Z3, Z4, Z5, Z12, first)
 	LOAD(DX, Z9)
-	START(Z6, Z7, Z8, Z9, Z10, Z11, Z13)
+	START(Z6, Z7, Z8, Z9, Z10, Z11, Z13, second)
 	FINISH
 	VMOVD   X4, lookup_count(DI)
 	VPEXTRD $1, X4, lookup_count(DX)
@@ -110,42 +114,42 @@ done:
 
 // EVENT points AX at the event of the standing in DX.
 #define EVENT \
-	MOVL DX, AX                \
-	ANDL $(const_maxRun-1), AX \
+	MOVL DX, AX                  \
+	ANDL $(const_maxRun-1), AX   \
 	IMUL3Q $merged__size, AX, AX \
 	ADDQ R9, AX
 
 // LIST does for the nth event what listRun does, and leaves its lookup as START wants it. R12 and
 // R13 hold the row and key before. In sizes it leaves the pairs, and above them the fillers' count.
 #define LIST(n, y1, sizes) \
-	MOVL         (n*4)(R8), DX                           \
-	EVENT                                                \
-	NOTL         DX                                      \
-	SHRL         $31, DX                                 \
-	MOVL         DX, (n*Ranked__size+Ranked_Last)(DI)    \
-	MOVL         merged_client(AX), DX                   \
-	MOVL         DX, (n*Ranked__size+Ranked_Client)(DI)  \
-	IMUL3Q       $client__size, DX, DX                   \
-	INCQ         (client_queue+queue_open)(R10)(DX*1)    \
-	MOVQ         merged_timestamp(AX), DX                \
+	MOVL         (n*4)(R8), DX                             \
+	EVENT                                                  \
+	NOTL         DX                                        \
+	SHRL         $31, DX                                   \
+	MOVL         DX, (n*Ranked__size+Ranked_Last)(DI)      \
+	MOVL         merged_client(AX), DX                     \
+	MOVL         DX, (n*Ranked__size+Ranked_Client)(DI)    \
+	IMUL3Q       $client__size, DX, DX                     \
+	INCQ         (client_queue+queue_open)(R10)(DX*1)      \
+	MOVQ         merged_timestamp(AX), DX                  \
 	MOVQ         DX, (n*Ranked__size+Ranked_Timestamp)(DI) \
-	MOVQ         merged_key(AX), BX                      \
+	MOVQ         merged_key(AX), BX                        \
 	MOVQ         BX, (n*Ranked__size+Ranked_Corrected)(DI) \
-	MOVQ         BX, DX                                  \
-	SUBQ         R13, DX                                 \
-	MOVQ         BX, R13                                 \
-	MOVQ         $const_narrowGap, BX                    \
-	CMPQ         DX, BX                                  \
-	CMOVQGT      BX, DX                                  \
-	NEGQ         BX                                      \
-	CMPQ         DX, BX                                  \
-	CMOVQLT      BX, DX                                  \
-	VPBROADCASTW DX, y1                                  \
-	MOVL         merged_row(AX), BX                      \
-	MOVQ         R12, AX                                 \
-	MOVQ         BX, R12                                 \
-	IMUL3L       $(1-0x10000), (R11)(BX*4), sizes        \
-	ADDL         $(const_narrowSize<<16), sizes          \
+	MOVQ         BX, DX                                    \
+	SUBQ         R13, DX                                   \
+	MOVQ         BX, R13                                   \
+	MOVQ         $const_narrowGap, BX                      \
+	CMPQ         DX, BX                                    \
+	CMOVQGT      BX, DX                                    \
+	NEGQ         BX                                        \
+	CMPQ         DX, BX                                    \
+	CMOVQLT      BX, DX                                    \
+	VPBROADCASTW DX, y1                                    \
+	MOVL         merged_row(AX), BX                        \
+	MOVQ         R12, AX                                   \
+	MOVQ         BX, R12                                   \
+	IMUL3L       $(1-0x10000), (R11)(BX*4), sizes          \
+	ADDL         $(const_narrowSize<<16), sizes            \
 	IMULL        (R11)(AX*4), sizes
 
 // CONFIDE stores the nth event's confidence, given the share of pairs in AX.
@@ -178,9 +182,9 @@ TEXT ·writeNarrow(SB), NOSPLIT, $0-88
 
 pair:
 	LIST(0, Z3, R14)
-	START(Z0, Z1, Z2, Z3, Z4, Z5, Z12)
+	START(Z0, Z1, Z2, Z3, Z4, Z5, Z12, first)
 	LIST(1, Z9, R15)
-	START(Z6, Z7, Z8, Z9, Z10, Z11, Z13)
+	START(Z6, Z7, Z8, Z9, Z10, Z11, Z13, second)
 	FINISH
 	SHLQ      $32, R15
 	ORQ       R15, R14

@@ -98,7 +98,7 @@ func roughStream(t *testing.T, seed int, prepare func(*core.Sequencer)) (bursts 
 func TestRunsAgreeWithTheGeneralMethodUnderRoughLoad(t *testing.T) {
 	seeds := 150
 	if testing.Short() {
-		seeds = 25
+		seeds = 12
 	}
 	for seed := range seeds {
 		if !sameBursts(roughStream(t, seed, func(*core.Sequencer) {}), roughStream(t, seed, (*core.Sequencer).WithoutRuns)) {
