@@ -11,7 +11,7 @@ import (
 )
 
 func TestProbabilityIsAlgorithm1(t *testing.T) {
-	for seed := range 500 {
+	for seed := range scaled(500) {
 		random := newRandom(seed)
 		sc := newScenario(random)
 		model := newModel(t, sc.threshold, sc.clocks, nil)
@@ -27,7 +27,7 @@ func TestProbabilityIsAlgorithm1(t *testing.T) {
 }
 
 func TestLargeWindowsKeepExactEdgesAndCloseConfidence(t *testing.T) {
-	for seed := range 6 {
+	for seed := range scaled(6) {
 		random := newRandom(seed)
 		a, b := multimodal(random, 700, 1e6), multimodal(random, 301, 1e6)
 		differences := paper.Precompute([][]int64{a, b})[0][1]

@@ -12,7 +12,7 @@ import (
 
 func TestAnyInterleavingGivesThePapersBatches(t *testing.T) {
 	shared := 0
-	for seed := range 4000 {
+	for seed := range scaled(4000) {
 		random := newRandom(seed)
 		sc := newScenario(random)
 		got := splitBatches(sc.run(t, random, core.Config{Queue: pick(random, 0, 7)}))
@@ -34,7 +34,7 @@ func TestAnyInterleavingGivesThePapersBatches(t *testing.T) {
 			shared += min(len(batch)-1, 1)
 		}
 	}
-	if shared < 4000 {
+	if shared < scaled(4000) {
 		t.Fatalf("only %d batches had a cycle or tie", shared)
 	}
 }
@@ -51,7 +51,7 @@ func (sc scenario) confidence(batches [][]core.Ranked, rank int) float32 {
 }
 
 func TestABatchGoesAsSoonAsItBeatsEveryOtherWatermark(t *testing.T) {
-	for seed := range 600 {
+	for seed := range scaled(600) {
 		random := newRandom(seed)
 		sc := newScenario(random)
 		s := newLive(t, core.Config{Clients: len(sc.clocks)}, newModel(t, sc.threshold, sc.clocks, nil))
@@ -88,7 +88,7 @@ func TestABatchGoesAsSoonAsItBeatsEveryOtherWatermark(t *testing.T) {
 
 func TestLimitsCutOnlyOversizedBatchesAndAlwaysInTheSamePlace(t *testing.T) {
 	cuts := 0
-	for seed := range 1200 {
+	for seed := range scaled(1200) {
 		random := newRandom(seed)
 		sc := newScenario(random)
 		config := core.Config{Queue: 8, MaxBatch: random.IntN(7), MaxSpan: pick[int64](random, 0, 1, 5, 50)}
@@ -121,7 +121,7 @@ func TestLimitsCutOnlyOversizedBatchesAndAlwaysInTheSamePlace(t *testing.T) {
 			}
 		}
 	}
-	if cuts < 1000 {
+	if cuts < scaled(1000) {
 		t.Fatalf("only %d cuts", cuts)
 	}
 }
@@ -142,7 +142,7 @@ func firstOfEachClient(released []core.Ranked, events []paper.Event) (picked []c
 }
 
 func TestReachBoundsTheWait(t *testing.T) {
-	for seed := range 1500 {
+	for seed := range scaled(1500) {
 		random := newRandom(seed)
 		sc := newScenario(random)
 		model := newModel(t, sc.threshold, sc.clocks, nil)
@@ -170,7 +170,7 @@ func TestReachBoundsTheWait(t *testing.T) {
 
 func TestAnEventIsLateExactlyIfAReleasedOneDoesNotBeatIt(t *testing.T) {
 	lateEvents := 0
-	for seed := range 2000 {
+	for seed := range scaled(2000) {
 		random := newRandom(seed)
 		sc := newScenario(random)
 		s := newLive(t, core.Config{Clients: len(sc.clocks)}, newModel(t, sc.threshold, sc.clocks, nil))
@@ -195,13 +195,13 @@ func TestAnEventIsLateExactlyIfAReleasedOneDoesNotBeatIt(t *testing.T) {
 		})
 		sc.checkDelivery(t, released)
 	}
-	if lateEvents < 1000 {
+	if lateEvents < scaled(1000) {
 		t.Fatalf("only %d late events", lateEvents)
 	}
 }
 
 func TestNothingIsLostOrReorderedThroughSwapsAndChurn(t *testing.T) {
-	for seed := range 1500 {
+	for seed := range scaled(1500) {
 		random := newRandom(seed)
 		sc := newScenario(random)
 		clocks, model := slices.Clone(sc.clocks), newModel(t, sc.threshold, sc.clocks, nil)

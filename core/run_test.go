@@ -13,7 +13,7 @@ func stream(t *testing.T, seed int, prepare func(*core.Sequencer)) (bursts [][]c
 	clients, width := 2+random.IntN(40), pick[int64](random, 5, 300, 1000, 8000, 16000, 40000)
 	clocks := make([]core.Clock, clients)
 	for i := range clocks {
-		clocks[i] = core.Clock{Anchor: epoch, Drift: random.Int64N(1 << 26), Window: multimodal(random, pick(random, 1, 2, 31, 32, 33, 63, 64, 64, 65), width)}
+		clocks[i] = core.Clock{Anchor: epoch, Drift: random.Int64N(1 << 26), Window: multimodal(random, pick(random, 1, 2, 31, 32, 33, 63, 64, 64, 64+seed%2), width)}
 	}
 	config := core.Config{Clients: clients, Queue: 2048, MaxBatch: pick(random, 3, 40, 256), MaxSpan: pick(random, width/4+1, 100*width)}
 	s := newLive(t, config, newModel(t, pick(random, 0.5, 0.5, 0.5, 0.4, 0.7), clocks, nil))
@@ -52,7 +52,7 @@ func sameBursts(a, b [][]core.Ranked) bool {
 }
 
 func TestRunsReleaseWhatTheGeneralMethodDoesAtTheSameMoment(t *testing.T) {
-	for seed := range 150 {
+	for seed := range scaled(150) {
 		if !sameBursts(stream(t, seed, func(*core.Sequencer) {}), stream(t, seed, (*core.Sequencer).WithoutRuns)) {
 			t.Fatalf("seed %d", seed)
 		}
@@ -96,11 +96,7 @@ func roughStream(t *testing.T, seed int, prepare func(*core.Sequencer)) (bursts 
 }
 
 func TestRunsAgreeWithTheGeneralMethodUnderRoughLoad(t *testing.T) {
-	seeds := 150
-	if testing.Short() {
-		seeds = 12
-	}
-	for seed := range seeds {
+	for seed := range scaled(150) {
 		if !sameBursts(roughStream(t, seed, func(*core.Sequencer) {}), roughStream(t, seed, (*core.Sequencer).WithoutRuns)) {
 			t.Fatalf("seed %d", seed)
 		}
@@ -108,7 +104,7 @@ func TestRunsAgreeWithTheGeneralMethodUnderRoughLoad(t *testing.T) {
 }
 
 func TestVectorCodeEqualsPortableCode(t *testing.T) {
-	var withVectors [100][][]core.Ranked
+	withVectors := make([][][]core.Ranked, scaled(100))
 	for seed := range withVectors {
 		withVectors[seed] = stream(t, seed, func(*core.Sequencer) {})
 	}

@@ -15,6 +15,14 @@ const epoch = 1_797_724_800_000_000_000
 
 var dice = [][]int64{{2, 4, 9}, {1, 6, 8}, {3, 5, 7}}
 
+// scaled cuts a number of seeds, or of things that they must turn up, for short tests.
+func scaled(count int) int {
+	if testing.Short() {
+		return (count + 4) / 5
+	}
+	return count
+}
+
 func newRandom(seed int) *rand.Rand { return rand.New(rand.NewPCG(uint64(seed), 7)) }
 
 func pick[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
