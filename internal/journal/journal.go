@@ -24,15 +24,16 @@ type Journal struct {
 	// Ledger is the state after the last group. It belongs to the goroutine that appends.
 	Ledger *ledger.Ledger
 
-	disk     Disk
-	config   Config
-	file     File // nil until the first segment is made
-	end      Place
-	holds    bool // the segment has a group
-	dirty    bool // a failed write may have left bytes beyond end
-	doubtful bool // a new session is still owed
-	framer   framer
-	staging  []byte
+	disk        Disk
+	config      Config
+	file        File // nil until the first segment is made
+	end         Place
+	holds       bool // the segment has a group
+	dirty       bool // a failed write may have left bytes beyond end
+	doubtful    bool // a new session is still owed
+	segmentSize int64
+	framer      framer
+	staging     []byte
 
 	current atomic.Uint64 // the segment being written
 	written atomic.Uint64
@@ -48,7 +49,7 @@ func (j *Journal) Append(group *ledger.Group) error {
 		}
 		j.dirty = false
 	}
-	if j.file == nil || j.holds && j.end.Offset >= j.config.SegmentSize {
+	if j.file == nil || j.holds && j.end.Offset >= j.segmentSize {
 		if err := j.roll(); err != nil {
 			return err
 		}
@@ -116,6 +117,12 @@ func (j *Journal) roll() error {
 	}
 	return nil
 }
+
+// SetSegmentSize changes Config.SegmentSize. It is for the goroutine that appends.
+func (j *Journal) SetSegmentSize(size int64) { j.segmentSize = size }
+
+// End returns where the last group ends. It is for the goroutine that appends.
+func (j *Journal) End() Place { return j.end }
 
 // Written returns the bytes written since Open. Any goroutine may call it.
 func (j *Journal) Written() uint64 { return j.written.Load() }

@@ -31,6 +31,15 @@ func (j *Journal) Maintain() error {
 	return writeMarker(j.disk, marker{BootID: j.config.BootID, SyncAlways: j.config.SyncAlways, Unsynced: k.unsynced})
 }
 
+// Sync puts all that has been appended on the disk. It must not run beside Maintain.
+func (j *Journal) Sync() error {
+	current := j.current.Load()
+	if current == 0 {
+		return nil
+	}
+	return errors.Join(j.Maintain(), syncFile(j.disk, SegmentName(current)), j.disk.Sync())
+}
+
 // Kept returns the journal's size at the last Maintain. Any goroutine may call it.
 func (j *Journal) Kept() int64 { return j.keeper.kept.Load() }
 

@@ -23,7 +23,7 @@ type Recovery struct {
 // Open recovers the journal on a disk, or starts one. The caller holds the disk's lock.
 // It cuts a torn tail. It refuses any other damage, and then changes nothing.
 func Open(disk Disk, config Config) (*Journal, Recovery, error) {
-	j := &Journal{Ledger: new(ledger.Ledger), disk: disk, config: config, staging: make([]byte, 0, 2<<20)}
+	j := &Journal{Ledger: new(ledger.Ledger), disk: disk, config: config, segmentSize: config.SegmentSize, staging: make([]byte, 0, 2<<20)}
 	recovery, err := j.recover()
 	if damage := new(Damage); errors.As(err, &damage) {
 		err = fmt.Errorf("%w; nothing was deleted. Restore the file from a copy, or move the folder away to start a new feed", err)
@@ -39,7 +39,7 @@ func Open(disk Disk, config Config) (*Journal, Recovery, error) {
 
 // Reassure records that a new session has been appended after a Recovery with a Doubt.
 func (j *Journal) Reassure() error {
-	if err := syncFile(j.disk, SegmentName(j.end.Segment)); err != nil {
+	if err := syncFile(j.disk, SegmentName(j.end.Segment)); err != nil && j.file != nil {
 		return err
 	}
 	return j.mark(false)

@@ -13,9 +13,10 @@ const (
 	Excluded  State = 3
 	Uncertain State = 4
 	Suspended State = 5
+	Standby   State = 6 // at a replica that takes no events in this session
 )
 
-var stateNames = [...]string{"offline", "warming", "live", "excluded", "uncertain", "suspended"}
+var stateNames = [...]string{"offline", "warming", "live", "excluded", "uncertain", "suspended", "standby"}
 
 func (s State) String() string {
 	if int(s) < len(stateNames) {
@@ -31,6 +32,7 @@ type Notice uint8
 const (
 	WantHeartbeat Notice = 1 << iota // this client's watermark holds a batch up
 	Paused                           // the sequencer cannot commit events now
+	Leading                          // this replica now leads: log in again
 )
 
 // RejectReason says why an event will not appear on the feed.
@@ -76,6 +78,7 @@ type Ack struct {
 	Received        uint64 // all up to here have arrived
 	Done            uint64 // all up to here are committed or rejected
 	Limit           uint64 // the highest number that may be sent
+	Term            uint64 // of the leader, in a cluster
 	Buffer          uint32 // bytes that events above Done may take
 	HeartbeatMicros uint32
 	Flight          uint16 // datagrams of events above Received that may be on their way
@@ -89,7 +92,7 @@ type Ack struct {
 }
 
 const (
-	ackSize       = 48
+	ackSize       = 56
 	rangeSize     = 16
 	rejectionSize = rangeSize + 1
 )
@@ -103,7 +106,7 @@ func AppendAck(dst []byte, client uint16, session uint64, ack *Ack) []byte {
 	dst = be.AppendUint32(dst, ack.Buffer)
 	dst = be.AppendUint32(dst, ack.HeartbeatMicros)
 	dst = append(dst, byte(ack.State), byte(ack.Notice), ack.GapCount, ack.RejectionCount, byte(ack.Source), 0)
-	dst = be.AppendUint16(dst, ack.Flight)
+	dst = be.AppendUint64(be.AppendUint16(dst, ack.Flight), ack.Term)
 	for _, gap := range ack.Gaps[:ack.GapCount] {
 		dst = appendRange(dst, gap)
 	}
@@ -126,7 +129,7 @@ func ParseAck(body []byte, ack *Ack) bool {
 	ack.HeartbeatMicros = be.Uint32(body[36:])
 	ack.State, ack.Notice = State(body[40]), Notice(body[41])
 	ack.GapCount, ack.RejectionCount, ack.Source = body[42], body[43], Source(body[44])
-	ack.Flight = be.Uint16(body[46:])
+	ack.Flight, ack.Term = be.Uint16(body[46:]), be.Uint64(body[48:])
 
 	lists := body[ackSize:]
 	if ack.GapCount > MaxGaps || ack.RejectionCount > MaxRejections ||

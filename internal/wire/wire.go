@@ -19,6 +19,7 @@ const (
 	MaxDatagram = 1452 // fits a 1500-byte MTU under IPv6
 	MaxPayload  = 1200
 	MaxClient   = 1024 // ids run from 1
+	MaxReplicas = 7
 )
 
 // Type says what a datagram's body holds. The top bit marks the sequencer's datagrams, so a

@@ -21,7 +21,7 @@ var (
 	vectorLogin = Login{Nonce: vectorNonce, Instance: 0x3333333333333333, Acked: 40, Timestamp: vectorTime, ProbePort: 5000, Resume: true}
 	vectorBeat  = Heartbeat{Last: 42, Timestamp: vectorTime + 10_000_000, Acked: 40, Request: AckNow}
 	vectorAck   = Ack{
-		Serial: 3, Received: 42, Done: 41, Limit: 1<<64 - 1, Buffer: 262144, HeartbeatMicros: 10000, Flight: 64, State: Live, Notice: WantHeartbeat,
+		Serial: 3, Received: 42, Done: 41, Limit: 1<<64 - 1, Buffer: 262144, HeartbeatMicros: 10000, Flight: 64, Term: 9, State: Live, Notice: WantHeartbeat,
 		GapCount: 1, Gaps: [MaxGaps]Range{{43, 44}},
 		RejectionCount: 1, Rejections: [MaxRejections]Rejection{{Range{41, 41}, RejectLate}},
 	}
