@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -22,7 +23,8 @@ const closeTimeout = 5 * time.Second
 
 // SenderConfig describes one client of a sequencer.
 type SenderConfig struct {
-	// Sequencers holds the sequencer's host:port. The default is 127.0.0.1:7400.
+	// Sequencers holds the sequencer's host:port, or that of each replica of a cluster; the sender
+	// finds the leader by itself. The default is 127.0.0.1:7400.
 	Sequencers []string
 	// Client is this sender's id, from 1 to 1024. One sender uses an id at a time: a newer
 	// login replaces an older one.
@@ -56,7 +58,8 @@ type Rejection struct {
 	Number uint64
 	// Payload is nil if an earlier run of this client sent the event.
 	Payload []byte
-	// Reason is "late", "future", "backwards", "rate" or "suspended".
+	// Reason is "late", "future", "backwards", "rate" or "suspended";
+	// or "standby" while it reaches only replicas that do not lead.
 	Reason string
 }
 
@@ -88,6 +91,7 @@ type SenderStats struct {
 type Sender struct {
 	config    SenderConfig
 	conn      *net.UDPConn
+	replicas  []netip.AddrPort // nil with one sequencer, to which conn is connected
 	responder *ptp.Responder
 	reporter  *reporter
 	reporting sync.WaitGroup

@@ -10,6 +10,8 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -51,8 +53,8 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 		return nil, fmt.Errorf("client id %d is out of range; use one from 1 to %d", config.Client, wire.MaxClient)
 	case config.StampLag < 0:
 		return nil, errors.New("StampLag is negative; use zero or more")
-	case len(config.Sequencers) > 1:
-		return nil, errors.New("more than one sequencer is listed; give one")
+	case len(config.Sequencers) > wire.MaxReplicas:
+		return nil, fmt.Errorf("%d sequencers are listed, and a cluster has at most %d", len(config.Sequencers), wire.MaxReplicas)
 	case len(config.Sequencers) == 0:
 		config.Sequencers = []string{defaultSequencer}
 	}
@@ -72,7 +74,7 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 	}
 	s.machine = sender.New(sender.Config{
 		Client: config.Client, Key: key, ProbePort: s.responder.LocalAddr().Port(),
-		Random: randomNumber, Send: s.write, OnReject: s.noteRejection,
+		Replicas: len(config.Sequencers), Random: randomNumber, Send: s.write, OnReject: s.noteRejection,
 		OnSession: func(session uint64, open bool) {
 			if open {
 				s.responder.Add(ptp.Identity{Client: config.Client, Session: session, Key: key})
@@ -85,14 +87,32 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 }
 
 func (s *Sender) openSockets() error {
-	remote, err := net.ResolveUDPAddr("udp", s.config.Sequencers[0])
-	if err != nil {
-		return fmt.Errorf("%w; give the sequencer as host:port, such as %s", err, defaultSequencer)
+	var remotes []netip.AddrPort
+	for _, address := range s.config.Sequencers {
+		resolved, err := net.ResolveUDPAddr("udp", address)
+		if err != nil {
+			return fmt.Errorf("%w; give the sequencer as host:port, such as %s", err, defaultSequencer)
+		}
+		remote := netip.AddrPortFrom(resolved.AddrPort().Addr().Unmap(), resolved.AddrPort().Port())
+		if slices.Contains(remotes, remote) {
+			return fmt.Errorf("%s is listed twice; list each replica once", remote)
+		}
+		remotes = append(remotes, remote)
 	}
-	if s.conn, err = net.DialUDP("udp", nil, remote); err != nil {
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(remotes[0]))
+	if err != nil {
 		return err
 	}
-	local := s.conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap()
+	local := conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap()
+	if len(remotes) > 1 {
+		// One address for all, since each replica probes the one that its login came from.
+		_ = conn.Close()
+		if conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(local, 0))); err != nil {
+			return err
+		}
+		s.replicas = remotes
+	}
+	s.conn = conn
 	s.responder, err = ptp.Respond(ptp.ResponderConfig{Listen: netip.AddrPortFrom(local, s.config.ProbePort), Timestamping: s.config.Timestamping})
 	if err != nil {
 		return errors.Join(err, s.conn.Close())
@@ -103,6 +123,7 @@ func (s *Sender) openSockets() error {
 func (s *Sender) awaitReady(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	where := strings.Join(s.config.Sequencers, ", ")
 	for !s.machine.Ready() {
 		err := s.await(ctx)
 		if err == nil && s.machine.State() != wire.Offline {
@@ -110,13 +131,15 @@ func (s *Sender) awaitReady(ctx context.Context) error {
 		}
 		switch {
 		case err == nil:
+		case s.machine.State() == wire.Standby && errors.Is(err, context.DeadlineExceeded):
+			return fmt.Errorf("no replica at %s leads; list every replica, and check 'tommy cluster status': %w", where, err)
 		case !errors.Is(err, context.DeadlineExceeded) || s.machine.State() != wire.Offline:
-			return fmt.Errorf("client %d cannot log in to %s: %w", s.config.Client, s.conn.RemoteAddr(), err)
+			return fmt.Errorf("client %d cannot log in to %s: %w", s.config.Client, where, err)
 		case s.netErr != nil:
-			return fmt.Errorf("no sequencer answers at %s (%w); start 'tommy serve', or check the address: %w", s.conn.RemoteAddr(), s.netErr, err)
+			return fmt.Errorf("no sequencer answers at %s (%w); start 'tommy serve', or check the address: %w", where, s.netErr, err)
 		default:
 			return fmt.Errorf("%s does not answer client %d; a sequencer ignores an unknown id or a wrong key, so check both, and the address: %w",
-				s.conn.RemoteAddr(), s.config.Client, err)
+				where, s.config.Client, err)
 		}
 	}
 	return nil
@@ -157,8 +180,14 @@ func (s *Sender) tick() {
 	_ = s.conn.SetReadDeadline(time.Now().Add(time.Duration(next - now))) // fails only once closed
 }
 
-func (s *Sender) write(datagram []byte) {
-	if _, err := s.conn.Write(datagram); err != nil {
+func (s *Sender) write(replica int, datagram []byte) {
+	var err error
+	if s.replicas == nil {
+		_, err = s.conn.Write(datagram)
+	} else {
+		_, err = s.conn.WriteToUDPAddrPort(datagram, s.replicas[replica])
+	}
+	if err != nil {
 		s.sendErrors++
 		s.netErr = errors.Unwrap(err)
 	}

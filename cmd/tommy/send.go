@@ -28,7 +28,7 @@ It exits 0 only once every line is on the feed.`,
 		RunE: func(cmd *cobra.Command, _ []string) error { return runSend(cmd, config, timeout) },
 	}
 	flags := cmd.Flags()
-	flags.StringSliceVar(&config.Sequencers, "server", []string{"127.0.0.1:7400"}, "the sequencer's `address`")
+	flags.StringSliceVar(&config.Sequencers, "server", []string{"127.0.0.1:7400"}, "the sequencer's `address`; repeat it for each replica")
 	flags.Uint16Var(&config.Client, "client", 1, "client `id`, from 1 to 1024")
 	flags.StringVar(&config.KeyFile, "key", "", "the client's key `file`")
 	flags.StringVar(&config.Timestamping, "timestamping", "auto", "`source` of probe stamps: auto, software or hardware")

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/server"
 )
 
@@ -25,11 +26,14 @@ On SIGTERM or Ctrl-C it releases what waits, ends the feed and detaches.`,
 		Args: cobra.NoArgs,
 	}
 	load := addConfigFlags(cmd)
+	skew := cmd.Flags().Duration("drill-clock-skew", 0, "for drills: run this process's clock so far ahead")
+	cmd.Flags().Lookup("drill-clock-skew").Hidden = true
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		settings, err := load()
 		if err != nil {
 			return err
 		}
+		clock.Skew(*skew)
 		// Most of the heap is buffers that last for good; the default would let garbage match them.
 		debug.SetGCPercent(15)
 		log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))

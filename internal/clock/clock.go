@@ -16,6 +16,15 @@ var (
 // Now reads the steady clock.
 func Now() int64 { return startUnix + int64(time.Since(start)) }
 
+// Skew moves this process's steady clock, as if its host's had been wrong at the start. It sets
+// no clock of the machine. Call it before any other goroutine reads the clock.
+func Skew(by time.Duration) {
+	if by != 0 {
+		startUnix += int64(by)
+		system = newConverter(Now, func() int64 { return time.Now().UnixNano() })
+	}
+}
+
 // FromSystem puts a recent reading of the system clock, such as a kernel's packet stamp,
 // on the steady clock.
 func FromSystem(unixNano int64) int64 { return system.convert(unixNano) }

@@ -24,6 +24,7 @@ type Config struct {
 	Ordering  Ordering
 	Clocks    Clocks
 	Journal   Journal
+	Cluster   Cluster
 	Limits    Limits
 	Clients   []Client
 
@@ -89,6 +90,14 @@ type Journal struct {
 	Retention int
 }
 
+// Cluster makes the server one replica of several.
+type Cluster struct {
+	Replica         int // 0 for a single server
+	Peers           map[int]netip.AddrPort
+	Certificates    string
+	ElectionTimeout time.Duration
+}
+
 // Limits holds what applies to each client unless its own entry says otherwise.
 type Limits struct {
 	Buffer int
@@ -130,6 +139,7 @@ func Default() *Config {
 			MaxUncertainty: time.Millisecond, Timestamping: "auto",
 		},
 		Journal: Journal{Dir: "tommy-journal", Sync: "background", Segment: 64 << 20, Retention: 8 << 30},
+		Cluster: Cluster{ElectionTimeout: 300 * time.Millisecond},
 		Limits:  Limits{Buffer: 256 << 10},
 		origins: map[string]string{},
 	}

@@ -55,7 +55,9 @@ func Load(path string, overrides ...Override) (*Config, error) {
 }
 
 // paths returns the settings that are relative to the config file.
-func (c *Config) paths() []*string { return []*string{&c.Keys, &c.Journal.Dir} }
+func (c *Config) paths() []*string {
+	return []*string{&c.Keys, &c.Journal.Dir, &c.Cluster.Certificates}
+}
 
 func (c *Config) parse(path string, text []byte) error {
 	var document map[string]any

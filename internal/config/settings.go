@@ -60,6 +60,11 @@ func (c *Config) settings() map[string]setter {
 		"journal.segment":   into(&c.Journal.Segment, size(64<<10, 1<<30)),
 		"journal.retention": into(&c.Journal.Retention, size(0, 1<<60)),
 
+		"cluster.replica":          into(&c.Cluster.Replica, integer(1, MaxReplica)),
+		"cluster.peers":            into(&c.Cluster.Peers, peers),
+		"cluster.certificates":     into(&c.Cluster.Certificates, text),
+		"cluster.election_timeout": into(&c.Cluster.ElectionTimeout, duration(30*time.Millisecond, time.Minute)),
+
 		"limits.buffer": into(&c.Limits.Buffer, size(4<<10, 64<<20)),
 		"limits.rate":   into(&c.Limits.Rate, integer(0, maxRate)),
 	}

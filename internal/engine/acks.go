@@ -70,7 +70,7 @@ func (e *Engine) sweepClients(now int64) {
 		s.cursor = (s.cursor + 1) % len(e.active)
 		c := e.active[s.cursor]
 		e.visit(c, now)
-		if c.phase == closed && !c.member && !c.tracked && e.ledger.Done[c.id] >= c.received {
+		if c.phase == closed && !c.member && c.trackedAs == 0 && e.ledger.Done[c.id] >= c.received {
 			c.isActive = false
 			e.active[s.cursor] = e.active[len(e.active)-1]
 			e.active = e.active[:len(e.active)-1]
@@ -83,6 +83,9 @@ func (e *Engine) visit(c *client, now int64) {
 		e.closeSession(c)
 	}
 	e.review(c, now)
+	if c.phase == standby && (c.ackNow || c.ackSoon || e.paused != c.told.paused || e.calls(c, now)) {
+		e.sendAck(c, 0)
+	}
 	if c.phase != open {
 		return
 	}
@@ -165,8 +168,12 @@ func (e *Engine) sendAck(c *client, notice wire.Notice) {
 	if e.paused {
 		notice |= wire.Paused
 	}
+	if c.phase == standby && !e.following {
+		notice |= wire.Leading
+	}
 	ack := &e.ack
-	ack.Serial, ack.Received, ack.Done, ack.Limit = c.told.serial, c.received, c.told.done, c.told.limit
+	ack.Term = e.term
+	ack.Serial, ack.Received, ack.Done, ack.Limit = c.told.serial, max(c.received, c.told.done), c.told.done, c.told.limit
 	ack.Buffer = uint32(e.config.Buffer)
 	ack.HeartbeatMicros = uint32(c.told.heartbeat / int64(time.Microsecond))
 	ack.State, ack.Notice, ack.GapCount, ack.RejectionCount = c.state, notice, 0, 0

@@ -17,6 +17,7 @@ const (
 	handover         // the last session's events must be released before the clock changes
 	committing       // the login's note awaits its commit
 	open
+	standby // at a replica that did not lead when it logged in, or has stopped leading since
 )
 
 // A queued event is its arrival time, payload length and feed flags, then the payload.
@@ -43,15 +44,16 @@ type client struct {
 	queue     fifo.Queue
 	addr      dataplane.Addr
 
-	key       *Key
-	logins    uint64
-	instance  uint64
-	login     wire.Login
-	guess     int64 // at the correction, from the Login's arrival
-	tracked   bool  // Clocks knows of a session
-	loggedOut bool
-	source    wire.Source // as it was at the login
-	reports   uint64
+	key        *Key
+	logins     uint64
+	instance   uint64
+	login      wire.Login
+	guess      int64  // at the correction, from the Login's arrival
+	loginGroup uint64 // the serial of the group with its note
+	trackedAs  uint64 // the session that Clocks knows of
+	loggedOut  bool
+	source     wire.Source // as it was at the login
+	reports    uint64
 
 	policy     Policy
 	admitted   bool
@@ -85,16 +87,18 @@ func (p Policy) burst() int { return max(p.Rate/10, 1) }
 func (e *Engine) Admit(id uint16, policy Policy) {
 	c := e.clients[id]
 	if c == nil {
-		record := &e.ledger.Clients[id]
-		done := e.ledger.Done[id]
-		c = &client{
-			id: id, received: done, released: done, instance: record.Instance,
-			suspended: record.Suspended, rejections: record.Rejections,
-			queue: fifo.New(e.config.Buffer, queuedHeader+wire.MaxPayload),
-		}
+		c = &client{id: id, queue: fifo.New(e.config.Buffer, queuedHeader+wire.MaxPayload)}
+		c.recall(e.ledger)
 		e.clients[id] = c
 	}
 	c.admitted, c.policy = true, policy
+}
+
+// recall takes what the ledger holds of a client that has no events queued.
+func (c *client) recall(committed *ledger.Ledger) {
+	record, done := &committed.Clients[c.id], committed.Done[c.id]
+	c.received, c.released, c.rejected = done, done, 0
+	c.instance, c.suspended, c.rejections = record.Instance, record.Suspended, record.Rejections
 }
 
 // refill raises the limit by what the client's rate has earned.
@@ -124,7 +128,7 @@ func (e *Engine) serveAttention(now int64) {
 	for _, c := range e.attention {
 		c.inAttention = false
 		e.review(c, now)
-		if c.ackNow && c.phase == open {
+		if c.ackNow && c.phase >= open {
 			e.sendAck(c, 0)
 		}
 	}

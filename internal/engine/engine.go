@@ -22,6 +22,7 @@ import (
 // Config holds the settings that last for an engine's life. Durations are nanoseconds.
 type Config struct {
 	Session    mold.Session // the ledger's to resume its feed, or a new one
+	Replica    int          // in a cluster; such an engine follows until Lead is called
 	Secret     []byte       // fresh and random: it binds each login to this run
 	Buffer     int          // bytes for each client
 	MaxBatch   int
@@ -70,15 +71,18 @@ type Report struct {
 
 // Epoch is a model, with what the engine and the ledger need to know of it.
 type Epoch struct {
-	Model   *core.Model
-	Clients [wire.MaxClient + 1]ClockStatus
-	Notes   []byte
+	Model     *core.Model
+	Threshold float64
+	Clients   [wire.MaxClient + 1]ClockStatus
+	Notes     []byte
 }
 
 // ClockStatus says which login a clock in the model belongs to, and how far to trust it.
 type ClockStatus struct {
-	Session   uint64
-	Uncertain bool
+	Session     uint64
+	Uncertain   bool
+	Uncertainty int64
+	Stamps      ledger.Stamps
 }
 
 // Reference is the core's index for the sequencer's own clock. It takes part like a client,
@@ -111,15 +115,17 @@ type Engine struct {
 	rank   uint64
 	ranked []core.Ranked
 
-	hold     holdTimer
-	asker    asker
-	repairs  int64 // the time up to which the budget of repair Acks is spent
-	sweep    sweeper
-	awaiting [wire.MaxClient + 1]bool // live before a restart, and not yet back
-	awaited  int
-	graceEnd int64
-	paused   bool
-	draining bool
+	hold      holdTimer
+	asker     asker
+	repairs   int64 // the time up to which the budget of repair Acks is spent
+	sweep     sweeper
+	awaiting  [wire.MaxClient + 1]bool // live before a restart, and not yet back
+	awaited   int
+	graceEnd  int64
+	paused    bool
+	draining  bool
+	following bool
+	term      uint64
 
 	secret   *mac.Key
 	signer   *mac.Signer
@@ -132,10 +138,7 @@ type Engine struct {
 // New returns an engine that goes on from what the ledger holds. The first epoch needs a
 // clock for Reference alone.
 func New(config Config, committed *ledger.Ledger, first *Epoch, network Network, clocks Clocks, now int64) (*Engine, error) {
-	ordering, err := core.New(core.Config{
-		Clients: wire.MaxClient + 1, Queue: config.Buffer / wire.EventCharge,
-		MaxBatch: config.MaxBatch, MaxSpan: config.MaxSpan,
-	}, first.Model)
+	ordering, err := newCore(config, first.Model)
 	if err != nil {
 		return nil, err
 	}
@@ -149,21 +152,36 @@ func New(config Config, committed *ledger.Ledger, first *Epoch, network Network,
 		group:     NewGroup(config.MaxBatch),
 		ranked:    make([]core.Ranked, 0, release),
 		hold:      newHoldTimer(config.MaxHold, now),
+		following: config.Replica != 0,
 		asker:     asker{target: never},
 		sweep:     sweeper{last: now, busyAt: now},
-		graceEnd:  now + config.Grace,
 		secret:    mac.NewKey(config.Secret),
 		signer:    mac.NewSigner(),
 		datagram:  make([]byte, 0, wire.MaxDatagram),
 	}
-	e.group.Serial, e.group.Session, e.group.First = committed.Groups+1, config.Session, 1
-	if committed.Session == config.Session {
-		e.group.First, e.rank = committed.Next, committed.Rank
+	if !e.following {
+		e.begin(config.Session, func(notes []byte) []byte { return append(notes, first.Notes...) }, now)
 	}
-	e.group.Notes = append(e.group.Notes, first.Notes...)
+	return e, nil
+}
+
+func newCore(config Config, model *core.Model) (*core.Sequencer, error) {
+	return core.New(core.Config{
+		Clients: wire.MaxClient + 1, Queue: config.Buffer / wire.EventCharge, MaxBatch: config.MaxBatch, MaxSpan: config.MaxSpan,
+	}, model)
+}
+
+// begin starts the output where the ledger ends, with the notes of the model in force.
+func (e *Engine) begin(session mold.Session, appendModel func(notes []byte) []byte, now int64) {
+	g := &e.group
+	g.Serial, g.Session, g.First, e.rank = e.ledger.Groups+1, session, 1, 0
+	if e.ledger.Session == session {
+		g.First, e.rank = e.ledger.Next, e.ledger.Rank
+	}
+	g.Notes = appendModel(g.Notes)
+	e.hold, e.graceEnd = newHoldTimer(e.config.MaxHold, now), now+e.config.Grace
 	e.core.Join(Reference)
 	e.awaitEarlierClients(now)
-	return e, nil
 }
 
 // NewGroup returns a group with room for the most that an engine puts into one.
@@ -185,6 +203,9 @@ func (e *Engine) SetEpoch(epoch *Epoch) bool {
 	}
 	e.epoch = epoch
 	e.core.SetModel(epoch.Model)
+	if e.following {
+		return true
+	}
 	e.group.Notes = append(e.group.Notes, epoch.Notes...)
 	for _, c := range e.active {
 		status := epoch.Clients[c.id]

@@ -37,10 +37,14 @@ func (e *Engine) Receive(in *Datagram) {
 		e.totals.Drops[DropMalformed]++
 	case header.Session != c.session || c.phase == closed:
 		e.totals.Drops[DropStaleSession]++
-		e.refuse(c, header.Session, wire.ClosedUnknown, in)
+		if !e.offeredElsewhere(header.Session) {
+			e.refuse(c, header.Session, wire.ClosedUnknown, in)
+		}
 	case in.From.AddrPort != c.addr.AddrPort:
 		e.totals.Drops[DropAddress]++
-	case c.phase != open:
+	case c.phase == standby && header.Type <= wire.TypeHeartbeat:
+		e.onStandby(c, header.Type, body, in.Arrival)
+	case c.phase < open:
 		e.totals.Drops[DropNotReady]++
 	case header.Type == wire.TypeEvents:
 		e.onEvents(c, body, in.Arrival)

@@ -22,7 +22,14 @@ func (e *Engine) offer(c *client, nonce uint64, from netip.AddrPort) uint64 {
 	input = binary.BigEndian.AppendUint64(input, nonce)
 	input = binary.BigEndian.AppendUint64(input, c.logins)
 	input = binary.BigEndian.AppendUint16(append(input, address[:]...), from.Port())
-	return binary.BigEndian.Uint64(e.signer.Seal(e.secret, input)[len(input):]) | 1
+	return binary.BigEndian.Uint64(e.signer.Seal(e.secret, input)[len(input):])&^0xff | 0x80 | uint64(e.config.Replica)
+}
+
+// offeredElsewhere reports whether a session is another replica's. Calling it unknown would
+// give anyone who redirects a datagram the means to end it.
+func (e *Engine) offeredElsewhere(session uint64) bool {
+	replica := int(session & 0x7f)
+	return replica != 0 && e.config.Replica != 0 && replica != e.config.Replica
 }
 
 func (e *Engine) onHello(c *client, nonce uint64, body []byte, in *Datagram) {
@@ -46,7 +53,7 @@ func (e *Engine) onLogin(c *client, session uint64, body []byte, in *Datagram) {
 		e.totals.Drops[DropNotReady]++
 	case session != e.offer(c, login.Nonce, in.From.AddrPort):
 		e.totals.Drops[DropStaleSession]++
-	case login.Resume && c.instance != 0 && c.instance != login.Instance:
+	case !e.following && login.Resume && c.instance != 0 && c.instance != login.Instance:
 		e.totals.Drops[DropStaleSession]++
 		e.refuse(c, session, wire.ClosedReplaced, in)
 	default:
@@ -59,6 +66,10 @@ func (e *Engine) beginSession(c *client, session uint64, login wire.Login, in *D
 	c.logins++
 	c.phase, c.session, c.instance, c.login = handover, session, login.Instance, login
 	c.addr, c.key, c.heardAt, c.loggedOut = in.From, in.Key, in.Arrival, false
+	if e.following {
+		c.phase, c.state, c.ackNow = standby, wire.Standby, true
+	}
+	c.told = told{}
 	c.source, c.reports = c.policy.Source, 0
 	c.guess = in.Arrival - login.Timestamp
 	if !c.isActive {
@@ -104,28 +115,33 @@ func (e *Engine) advanceLogin(c *client, now int64) {
 		return
 	}
 	switch c.phase {
-	case closed:
-		if c.tracked && e.clocks.Track(Peer{Client: c.id}) {
-			c.tracked = false
-		}
+	case closed, standby:
+		e.track(c)
 	case handover:
 		e.noteLogin(c)
 	case committing:
-		if e.ledger.Done[c.id] == c.received && e.ledger.Clients[c.id].Instance == c.instance {
+		if e.ledger.Groups >= c.loginGroup {
 			e.openSession(c, now)
 		}
 	}
 }
 
-func (e *Engine) noteLogin(c *client) {
+// track tells Clocks of a client's session, or that it has none. It reports whether they know.
+func (e *Engine) track(c *client) bool {
 	peer := Peer{
-		Client: c.id, Session: c.session, Instance: c.instance, Key: c.key, Offset: c.guess, Source: c.source,
+		Client: c.id, Session: c.session, Instance: c.login.Instance, Key: c.key, Offset: c.guess, Source: c.source,
 		Probe: netip.AddrPortFrom(c.addr.Addr(), c.login.ProbePort),
 	}
-	if !e.clocks.Track(peer) {
+	if c.trackedAs != c.session && e.clocks.Track(peer) {
+		c.trackedAs = c.session
+	}
+	return c.trackedAs == c.session
+}
+
+func (e *Engine) noteLogin(c *client) {
+	if !e.track(c) {
 		return
 	}
-	c.tracked = true
 	if c.login.Resume {
 		// A sequencer that lost its memory takes the client's word for what was done.
 		c.received = max(c.received, c.login.Acked)
@@ -133,13 +149,13 @@ func (e *Engine) noteLogin(c *client) {
 		e.confirm(c, c.login.Acked)
 	}
 	e.group.Notes = ledger.AppendLogin(e.group.Notes, c.id, c.instance, c.received)
-	c.phase = committing
+	c.phase, c.loginGroup = committing, e.group.Serial
 	e.await(c, c.received)
 }
 
 func (e *Engine) openSession(c *client, now int64) {
 	e.core.Reset(int(c.id))
-	c.phase, c.state, c.watermark, c.told = open, wire.Warming, never, told{}
+	c.phase, c.state, c.watermark = open, wire.Warming, never
 	c.limit, c.allowedAt, c.movedAt = math.MaxUint64, now, e.hold.ticks
 	c.ackNow = true
 	c.counts.Logins++

@@ -127,7 +127,7 @@ func (r *rig) start(id uint16) *gateway {
 	g.Machine = sender.New(sender.Config{
 		Client: id, Key: secret(id), ProbePort: 1,
 		Random: func() uint64 { r.random += 2; return r.random },
-		Send: func(datagram []byte) {
+		Send: func(_ int, datagram []byte) {
 			g.sent = append(g.sent, bytes.Clone(datagram))
 			if header, _, _ := wire.Split(datagram); g.lose == nil || !g.lose(header) {
 				r.up = append(r.up, packet{g.port, bytes.Clone(datagram)})

@@ -100,16 +100,18 @@ type ClientStats struct {
 // Stats is a snapshot of an engine.
 type Stats struct {
 	Totals
-	Time    int64
-	Pending int
-	Paused  bool
-	Awaited int
-	Clients [wire.MaxClient + 1]ClientStats
+	Time      int64
+	Pending   int
+	Following bool
+	Paused    bool
+	Awaited   int
+	Clients   [wire.MaxClient + 1]ClientStats
 }
 
 // Snapshot fills stats.
 func (e *Engine) Snapshot(stats *Stats, now int64) {
 	stats.Totals, stats.Time = e.totals, now
+	stats.Following = e.following
 	stats.Pending, stats.Paused, stats.Awaited = e.core.Pending(), e.paused, e.awaited
 	for id, c := range e.clients {
 		if c == nil {

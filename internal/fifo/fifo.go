@@ -39,5 +39,8 @@ func (q *Queue) Pop(size int) {
 	}
 }
 
+// Clear discards every record.
+func (q *Queue) Clear() { q.head, q.tail = 0, 0 }
+
 // Empty reports whether the queue has no record.
 func (q *Queue) Empty() bool { return q.head == q.tail }

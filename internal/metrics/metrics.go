@@ -9,6 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"example.com/tommy/internal/cluster"
 	"example.com/tommy/internal/engine"
 	"example.com/tommy/internal/feed"
 	"example.com/tommy/internal/wire"
@@ -24,6 +25,7 @@ type Observation struct {
 	Probes, Rerequests              map[string]uint64
 	JournalWritten                  uint64
 	JournalKept                     int64
+	Replica                         *cluster.Status // nil for a single server
 	RingDepths                      []int
 	Estimates                       []ptp.Estimate
 }
@@ -50,6 +52,13 @@ func (observe collector) Collect(out chan<- prometheus.Metric) {
 	s.counter("journal_written_bytes_total", "Bytes written to the journal.", seen.JournalWritten)
 	s.gauge("journal_size_bytes", "Bytes that the journal keeps.", float64(seen.JournalKept))
 	s.flag("commits_paused", "1 while events cannot be committed, and so are not acknowledged.", seen.Engine.Paused)
+	if r := seen.Replica; r != nil {
+		s.flag("replica_leading", "1 while this replica orders events.", !seen.Engine.Following)
+		s.flag("replica_has_leader", "1 while this replica knows of a leader.", r.Leader != 0)
+		s.gauge("replica_term", "This replica's Raft term.", float64(r.Term))
+		s.gauge("replica_members", "Replicas in the cluster.", float64(len(r.Members)))
+		s.counter("replica_groups_total", "Groups in this replica's journal since the cluster's first.", r.Serial)
+	}
 }
 
 func (s sink) traffic(seen *Observation) {
@@ -120,7 +129,7 @@ func (s sink) clients(seen *Observation) {
 		s.gauge("client_buffered_bytes", "How much of its buffer a client uses.", float64(c.Buffered), "client", client)
 		s.send(prometheus.CounterValue, "client_blocking_seconds_total", "Time for which the feed waited for a client.", float64(c.Blocking)/1e9, "client", client)
 	}
-	for state := wire.Offline; state <= wire.Suspended; state++ {
+	for state := wire.Offline; state <= wire.Standby; state++ {
 		s.gauge("clients", "Admitted clients, by state.", float64(inState[state]), "state", state.String())
 	}
 	for _, estimate := range seen.Estimates {

@@ -37,6 +37,7 @@ type Builder struct {
 
 type client struct {
 	session     uint64
+	instance    uint64
 	since       int64
 	guessedAt   int64
 	status      engine.ClockStatus
@@ -58,15 +59,20 @@ func NewBuilder(threshold float64, maxUncertainty int64) (*Builder, *engine.Epoc
 	return b, first, err
 }
 
-// Track follows a login, or its end.
-func (b *Builder) Track(peer engine.Peer, now int64) {
+// Track follows a login, or its end. It reports whether the same run of the gateway has only
+// replaced its session, so that what is known of its clock still holds.
+func (b *Builder) Track(peer engine.Peer, now int64) (sameClock bool) {
 	c := &b.clients[peer.Client]
-	c.session, c.since, c.measured, c.offered = peer.Session, now, false, nil
+	if sameClock = peer.Session != 0 && c.session != 0 && peer.Instance == c.instance; !sameClock {
+		c.since, c.measured, c.offered = now, false, nil
+	}
+	c.session, c.instance = peer.Session, peer.Instance
 	b.guesses[peer.Client].Store(peer.Offset)
 	if peer.Session == 0 && len(b.clocks[peer.Client].Window) > 0 {
 		// The engine has none of its events left, so its window need widen nobody's wait.
 		b.setWindow(peer.Client, exact, now)
 	}
+	return sameClock
 }
 
 // Guess records a rough correction for a client that answers no probes. Any goroutine may call it.
@@ -132,8 +138,8 @@ func (b *Builder) takeEstimate(id uint16, estimate *ptp.Estimate, now int64) {
 // distrust keeps the last offset and drift of a client whose window has gone stale.
 func (b *Builder) distrust(id uint16, now int64) {
 	c, clock := &b.clients[id], &b.clocks[id]
-	if !c.status.Uncertain {
-		c.status.Uncertain, c.offered, c.changed = true, nil, true
+	if status := (engine.ClockStatus{Session: c.session, Uncertain: true}); status != c.status {
+		c.status, c.offered, c.changed = status, nil, true
 		b.setWindow(id, exact, now)
 	}
 	// After a step forward the old offset would put its events in the future.
@@ -199,10 +205,11 @@ func (b *Builder) assemble() (*engine.Epoch, error) {
 	if err != nil {
 		return nil, err
 	}
-	epoch := &engine.Epoch{Model: model, Notes: ledger.AppendEpoch(nil, b.threshold)}
+	epoch := &engine.Epoch{Model: model, Threshold: b.threshold, Notes: ledger.AppendEpoch(nil, b.threshold)}
 	for id := range uint16(len(b.clients)) {
 		c, clock := &b.clients[id], b.clocks[id]
 		epoch.Clients[id] = c.status
+		epoch.Clients[id].Uncertainty, epoch.Clients[id].Stamps = c.uncertainty, c.stamps
 		if !c.newWindow {
 			clock.Window = nil
 		}

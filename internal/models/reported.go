@@ -22,6 +22,17 @@ type reported struct {
 	at       int64
 }
 
+// Track carries a client's window over to a new session, or forgets it.
+func (r Reported) Track(client uint16, session uint64, keep bool) {
+	known, ok := r[client]
+	if !ok || !keep {
+		delete(r, client)
+		return
+	}
+	known.estimate.Session = session
+	r[client] = known
+}
+
 // Add takes a report, and says whether it is the first usable one of its session.
 func (r Reported) Add(report *engine.Report, now int64) (first bool) {
 	if report.Count == 0 {

@@ -65,6 +65,11 @@ func New(port *dataplane.Port, destinations []netip.AddrPort, session mold.Sessi
 	return o, nil
 }
 
+// Resume says where the feed stands. With the zero session there are no heartbeats.
+func (o *Outlet) Resume(session mold.Session, next uint64) {
+	o.session, o.next, o.beatAt = session, next, 0
+}
+
 // Send queues a datagram for a client.
 func (o *Outlet) Send(to dataplane.Addr, datagram []byte) {
 	buffer := o.reserve(&o.replies, 1)
@@ -93,7 +98,9 @@ func (o *Outlet) Publish(group *ledger.Group, now int64) {
 
 // Heartbeat queues a feed heartbeat if one is due.
 func (o *Outlet) Heartbeat(now int64) {
-	if now >= o.beatAt {
+	if now >= o.beatAt && o.session == (mold.Session{}) {
+		o.beatAt = now + idleBeat
+	} else if now >= o.beatAt {
 		o.toFeeds(mold.AppendHeartbeat(o.reserve(&o.feed, len(o.destinations))[:0], o.session, o.next))
 		o.beatWait = min(2*o.beatWait, idleBeat)
 		o.beatAt = now + o.beatWait

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -59,9 +60,17 @@ var counterNames = [counterCount]string{
 	malformed: "malformed", sendErrors: "send_errors", receiveErrors: "receive_errors",
 }
 
+// served is a session, and its older messages.
+type served struct {
+	session mold.Session
+	archive Archive
+}
+
 // Responder is the server's logic, without socket or clock. Answer is for one goroutine.
 type Responder struct {
 	config   Config
+	offered  atomic.Pointer[served]
+	inUse    *served // what config holds
 	limiter  limiter
 	reply    [mold.MaxPacket]byte
 	counters [counterCount]atomic.Uint64
@@ -72,7 +81,7 @@ func NewResponder(config Config) (*Responder, error) {
 	const minPacket = mold.HeaderSize + feed.EventOverhead + feed.MaxPayload
 	config.MaxPacket = cmp.Or(config.MaxPacket, mold.MaxPacket)
 	switch _, err := mold.ParseSession(config.Session.String()); {
-	case err != nil:
+	case err != nil && config.Session != mold.Session{}:
 		return nil, fmt.Errorf("re-request server: %w", err)
 	case config.History == nil:
 		return nil, errors.New("re-request server: a history is required")
@@ -88,9 +97,32 @@ func NewResponder(config Config) (*Responder, error) {
 // A request for what is no longer kept, or for another session, gets a packet without
 // messages that names this session and the oldest message on offer.
 func (r *Responder) Answer(now int64, source netip.Addr, request []byte) []byte {
+	r.takeOffered()
 	reply, outcome := r.answer(now, source.Unmap().WithZone(""), request)
+	if r.offered.Load() != r.inUse { // the history may have changed sessions under it
+		reply, outcome = nil, unavailable
+	}
 	r.counters[outcome].Add(1)
 	return reply
+}
+
+// Switch changes the session and its archive; the zero session is answered with silence. Any
+// goroutine may call it. An archive that is an io.Closer is closed once it is out of use.
+func (r *Responder) Switch(session mold.Session, archive Archive) {
+	r.offered.Store(&served{session, archive})
+}
+
+func (r *Responder) takeOffered() {
+	if offered := r.offered.Load(); offered != r.inUse {
+		r.closeArchive()
+		r.inUse, r.config.Session, r.config.Archive = offered, offered.session, offered.archive
+	}
+}
+
+func (r *Responder) closeArchive() {
+	if closer, ok := r.config.Archive.(io.Closer); ok {
+		_ = closer.Close() // it was only read
+	}
 }
 
 func (r *Responder) answer(now int64, source netip.Addr, request []byte) (reply []byte, outcome int) {
@@ -104,6 +136,8 @@ func (r *Responder) answer(now int64, source netip.Addr, request []byte) (reply 
 		return nil, malformed
 	case !r.limiter.admit(source, now):
 		return nil, limited
+	case h.Session.After(r.config.Session): // this replica has yet to hear of it
+		return nil, unavailable
 	case h.Session != r.config.Session:
 		return r.refusal(r.oldest()), otherSession
 	}

@@ -75,7 +75,8 @@ func TestAnswers(t *testing.T) {
 		"archived":         {archived, request(50, 3), reply(50, 3), "from_archive"},
 		"past the archive": {archived, request(49, 3), reply(50, 0), "gone"},
 		"archive fails":    {archived, request(66, 3), nil, "archive_errors"},
-		"other session":    {Config{}, append([]byte("X"), request(120, 1)[1:]...), reply(100, 0), "other_session"},
+		"other session":    {Config{}, append([]byte("A"), request(120, 1)[1:]...), reply(100, 0), "other_session"},
+		"later session":    {Config{}, append([]byte("X"), request(120, 1)[1:]...), nil, "unavailable"},
 		"a refusal":        {Config{}, request(1, 0), nil, "malformed"},
 		"too long":         {Config{}, append(request(120, 1), 0), nil, "malformed"},
 	} {

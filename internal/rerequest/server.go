@@ -63,9 +63,13 @@ func (s *Server) Counters() map[string]uint64 { return s.responder.Counters() }
 // LocalAddr returns the address that the server listens on.
 func (s *Server) LocalAddr() netip.AddrPort { return s.conn.LocalAddr().(*net.UDPAddr).AddrPort() }
 
+// Switch is Responder.Switch.
+func (s *Server) Switch(session mold.Session, archive Archive) { s.responder.Switch(session, archive) }
+
 // Close stops the server. Once it returns, the History and the Archive are no longer read.
 func (s *Server) Close() error {
 	err := s.conn.Close()
 	<-s.done
+	s.responder.closeArchive()
 	return err
 }

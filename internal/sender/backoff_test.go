@@ -11,8 +11,8 @@ import (
 func TestAGapThatStaysIsResentEverLessOften(t *testing.T) {
 	var now int64
 	var sentAt []int64
-	m := New(Config{Client: 1, Random: func() uint64 { return 1 }, Send: func([]byte) { sentAt = append(sentAt, now) }})
-	m.store = newStore(4096)
+	m := New(Config{Client: 1, Random: func() uint64 { return 1 }, Send: func(int, []byte) { sentAt = append(sentAt, now) }})
+	m.store, m.active = newStore(4096), &m.links[0]
 	m.sent = m.Accept(0, nil)
 	report := func(until int64) {
 		for ; now < until; now++ {

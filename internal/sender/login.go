@@ -13,8 +13,10 @@ const (
 	idle phase = iota
 	greeting
 	loggingIn
-	established
+	standby     // logged in to a replica that does not lead, so that it measures this clock
+	established // logged in to the one that takes events
 	loggingOut
+	finished
 )
 
 const (
@@ -22,77 +24,140 @@ const (
 	// A sequencer ignores a Login whose Challenge has lapsed, so start over after this many.
 	loginTries  = 25
 	logoutTries = 5
+	standbyBeat = int64(250 * time.Millisecond)
+	// replicaSilence is how long a replica may leave requests unanswered before a new login.
+	replicaSilence = int64(3 * time.Second)
 )
 
-// link is the handshake with a sequencer, and the session that comes of it.
+// link is the handshake with one sequencer, and the session that comes of it.
 type link struct {
+	replica int
 	phase   phase
 	nonce   uint64
 	session uint64
 	serial  uint64
+	term    uint64
 	tries   int
 	retryAt int64
+	heardAt int64
 }
 
-func (l *link) enter(next phase) { l.phase, l.tries, l.retryAt = next, 0, math.MinInt64 }
+func (m *Machine) enter(l *link, next phase) {
+	if l == m.active && next != established {
+		m.active, m.state = nil, wire.Offline
+	}
+	l.phase, l.tries, l.retryAt, m.linksDue = next, 0, math.MinInt64, math.MinInt64
+}
 
-// Logout ends the session; Err then turns to ErrLoggedOut within a few Ticks. Events that are
+// linkOf returns the link to which a session, or a Hello's nonce, belongs.
+func (m *Machine) linkOf(session uint64) *link {
+	for i := range m.links {
+		l := &m.links[i]
+		if l.phase == greeting && l.nonce == session || l.hasSession() && l.session == session {
+			return l
+		}
+	}
+	return nil
+}
+
+func (l *link) hasSession() bool { return l.phase >= loggingIn && l.phase != finished }
+
+// Logout ends each session; Err then turns to ErrLoggedOut within a few Ticks. Events that are
 // not done may or may not be sequenced.
 func (m *Machine) Logout() {
-	switch {
-	case m.err != nil || m.link.phase == loggingOut:
-	case m.link.phase == established:
-		m.link.enter(loggingOut)
-	default:
-		m.stop(ErrLoggedOut)
+	for i := range m.links {
+		switch l := &m.links[i]; l.phase {
+		case standby, established:
+			m.enter(l, loggingOut)
+		case idle, greeting, loggingIn:
+			m.finish(l)
+		}
 	}
 }
 
-func (m *Machine) tickLogin(now, stamp int64) (next int64) {
-	l := &m.link
-	if l.phase != idle && now < l.retryAt {
-		return l.retryAt
-	}
-	if l.phase == idle || l.phase == loggingIn && l.tries == loginTries {
-		m.dropSession()
-		l.nonce = m.config.Random()
-		l.enter(greeting)
-	}
-	switch l.phase {
-	case greeting:
-		m.send(wire.AppendHello(m.datagram, m.config.Client, l.nonce))
-	case loggingIn:
-		m.send(wire.AppendLogin(m.datagram, m.config.Client, l.session, wire.Login{
-			Nonce: l.nonce, Instance: m.instance, Acked: m.done, Timestamp: stamp,
-			ProbePort: m.config.ProbePort, Resume: m.stats.Logins > 0,
-		}))
-	case loggingOut:
-		if l.tries == logoutTries {
-			m.stop(ErrLoggedOut)
-			return now
+func (m *Machine) finish(l *link) {
+	m.dropSession(l, finished)
+	for i := range m.links {
+		if m.links[i].phase != finished {
+			return
 		}
-		m.send(wire.AppendLogout(m.datagram, m.config.Client, l.session, m.done))
+	}
+	if m.err == nil {
+		m.err = ErrLoggedOut
+	}
+}
+
+// tickLink keeps a link going, apart from its events, and returns when it is next due.
+func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
+	replicated := len(m.links) > 1
+	switch {
+	case l.phase == finished || l.phase == established && !replicated:
+		return math.MaxInt64
+	case now < l.retryAt:
+		return l.retryAt
+	case l.phase == loggingOut && l.tries == logoutTries:
+		m.finish(l)
+		return now
+	case l.phase == idle, l.phase == loggingIn && l.tries == loginTries,
+		replicated && (l.phase == standby || l.phase == established) && now-l.heardAt > replicaSilence && l.tries > 3:
+		m.dropSession(l, greeting)
+		l.nonce = m.config.Random()
 	}
 	l.tries++
 	l.retryAt = now + loginRetry
+	switch l.phase {
+	case greeting:
+		m.send(l, wire.AppendHello(m.datagram, m.config.Client, l.nonce))
+	case loggingIn:
+		m.send(l, wire.AppendLogin(m.datagram, m.config.Client, l.session, wire.Login{
+			Nonce: l.nonce, Instance: m.instance, Acked: m.done, Timestamp: stamp,
+			ProbePort: m.config.ProbePort, Resume: m.stats.Logins > 0,
+		}))
+	case standby:
+		// It counts an event that does not exist, so a leader that was given up takes no promise from it.
+		beat := wire.Heartbeat{Last: m.last + 1, Timestamp: stamp, Request: wire.AckNow}
+		m.send(l, wire.AppendHeartbeat(m.datagram, m.config.Client, l.session, beat))
+		l.retryAt = now + standbyBeat
+	case established:
+		m.awaitingNews, l.retryAt = now-l.heardAt > standbyBeat, now+standbyBeat
+	case loggingOut:
+		m.send(l, wire.AppendLogout(m.datagram, m.config.Client, l.session, m.done))
+	}
 	return l.retryAt
 }
 
-func (m *Machine) onChallenge(nonce uint64, body []byte) bool {
+func (m *Machine) onChallenge(l *link, body []byte) bool {
 	session, ok := wire.ParseChallenge(body)
-	if !ok || m.link.phase != greeting || nonce != m.link.nonce {
+	if !ok || l.phase != greeting {
 		return false
 	}
-	m.link.session, m.link.serial = session, 0
-	m.link.enter(loggingIn)
+	l.session, l.serial = session, 0
+	m.enter(l, loggingIn)
 	if m.config.OnSession != nil {
 		m.config.OnSession(session, true)
 	}
 	return true
 }
 
+// onStandby takes an Ack from a replica that is not taking this session's events.
+func (m *Machine) onStandby(l *link, ack *wire.Ack) {
+	if l.phase != standby {
+		m.enter(l, standby)
+	}
+	if m.active == nil {
+		m.state, m.paused, m.source = wire.Standby, ack.Notice&wire.Paused != 0, ack.Source
+	}
+	if ack.Notice&wire.Leading != 0 {
+		m.dropSession(l, idle) // a new login settles the numbering with the new leader
+	}
+}
+
 // completeLogin takes up the numbering that the first Ack of a session gives.
-func (m *Machine) completeLogin(ack *wire.Ack) bool {
+func (m *Machine) completeLogin(l *link, ack *wire.Ack) bool {
+	if m.active != nil && ack.Term < m.active.term || len(m.links) > 1 && ack.Received < m.done {
+		m.dropSession(l, idle) // it was on its way from a leader that has been replaced
+		return false
+	}
 	if m.stats.Logins == 0 {
 		m.store = newStore(min(int(ack.Buffer), maxBuffer))
 		m.done, m.last = ack.Done, ack.Done
@@ -107,7 +172,11 @@ func (m *Machine) completeLogin(ack *wire.Ack) bool {
 	m.received, m.sent = ack.Received, ack.Received
 	m.flow = flow{window: initialFlight}
 	m.nextHeartbeat = math.MinInt64
-	m.link.enter(established)
+	if m.active != nil {
+		m.enter(m.active, standby)
+	}
+	m.enter(l, established)
+	m.active, l.term = l, ack.Term
 	return true
 }
 
@@ -122,34 +191,31 @@ func (m *Machine) reportEarlierRejections(ack *wire.Ack) {
 	}
 }
 
-func (m *Machine) onClosed(session uint64, body []byte) bool {
+func (m *Machine) onClosed(l *link, body []byte) bool {
 	reason, ok := wire.ParseClosed(body)
-	current := m.link.session
-	if m.link.phase == greeting {
-		current = m.link.nonce
-	}
 	switch {
-	case !ok || m.link.phase == idle || session != current:
+	case !ok:
 		return false
-	case m.link.phase == loggingOut:
-		m.stop(ErrLoggedOut)
+	case l.phase == loggingOut:
+		m.finish(l)
 	case reason == wire.ClosedUnknown:
-		m.dropSession()
+		m.dropSession(l, idle)
 	default:
 		m.stop(reason)
 	}
 	return true
 }
 
-func (m *Machine) dropSession() {
-	if m.link.phase >= loggingIn && m.config.OnSession != nil {
-		m.config.OnSession(m.link.session, false)
+func (m *Machine) dropSession(l *link, next phase) {
+	if l.hasSession() && m.config.OnSession != nil {
+		m.config.OnSession(l.session, false)
 	}
-	m.link.enter(idle)
-	m.state = wire.Offline
+	m.enter(l, next)
 }
 
 func (m *Machine) stop(err error) {
-	m.dropSession()
 	m.err = err
+	for i := range m.links {
+		m.finish(&m.links[i])
+	}
 }

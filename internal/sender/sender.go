@@ -23,8 +23,10 @@ type Config struct {
 	PerDatagram int
 	// Random returns unpredictable numbers, for nonces.
 	Random func() uint64
-	// Send transmits a datagram, which is valid only during the call. It may lose it.
-	Send func(datagram []byte)
+	// Replicas is how many sequencers there are; 0 means one.
+	Replicas int
+	// Send transmits a datagram to one of them. It is valid only during the call, and may be lost.
+	Send func(replica int, datagram []byte)
 	// OnSession, if set, is told when a session starts and stops needing its probes answered.
 	OnSession func(session uint64, open bool)
 	// OnReject, if set, is told once of each rejected event. The payload is valid only during
@@ -53,7 +55,9 @@ type Machine struct {
 	key      *mac.Key
 	signer   *mac.Signer
 	instance uint64
-	link     link
+	links    []link
+	active   *link // the one that takes events, or nil
+	linksDue int64
 	err      error
 	stats    Stats
 
@@ -74,7 +78,7 @@ type Machine struct {
 	reports           uint64
 	heartbeatInterval int64
 	nextHeartbeat     int64
-	heardAt           int64
+	awaitingNews      bool // a replica has been quiet for long enough to check on it
 	awaitingDone      bool
 
 	ack      wire.Ack
@@ -87,7 +91,13 @@ func New(config Config) *Machine {
 	if config.PerDatagram <= 0 || config.PerDatagram > math.MaxUint8 {
 		config.PerDatagram = math.MaxUint8
 	}
+	links := make([]link, max(config.Replicas, 1))
+	for i := range links {
+		links[i] = link{replica: i, retryAt: math.MinInt64}
+	}
 	return &Machine{
+		links:    links,
+		linksDue: math.MinInt64,
 		config:   config,
 		key:      mac.NewKey(config.Key),
 		signer:   mac.NewSigner(),
@@ -106,7 +116,7 @@ func (m *Machine) Err() error { return m.err }
 func (m *Machine) State() wire.State { return m.state }
 
 // Ready reports whether the sequencer is taking this client's events.
-func (m *Machine) Ready() bool { return m.state != wire.Offline && m.state != wire.Warming }
+func (m *Machine) Ready() bool { return m.active != nil && m.state != wire.Warming }
 
 // Paused reports whether the sequencer said that it cannot commit events now.
 func (m *Machine) Paused() bool { return m.paused }
@@ -114,13 +124,15 @@ func (m *Machine) Paused() bool { return m.paused }
 // Source returns where the sequencer takes this client's window from.
 func (m *Machine) Source() wire.Source { return m.source }
 
-// Report sends a wire.Report, if there is a session.
+// Report sends a wire.Report in each session.
 func (m *Machine) Report(bias int64, window []int64) {
-	if m.link.phase == established {
-		m.reports++
-		report := wire.Report{Serial: m.reports, Bias: bias}
-		report.Count = uint8(copy(report.Corrections[:], window))
-		m.send(wire.AppendReport(m.datagram, m.config.Client, m.link.session, &report))
+	m.reports++
+	report := wire.Report{Serial: m.reports, Bias: bias}
+	report.Count = uint8(copy(report.Corrections[:], window))
+	for i := range m.links {
+		if l := &m.links[i]; l.phase == established || l.phase == standby {
+			m.send(l, wire.AppendReport(m.datagram, m.config.Client, l.session, &report))
+		}
 	}
 }
 
@@ -165,25 +177,29 @@ func (m *Machine) AwaitDone() {
 
 // Deadline returns when Tick next has more to do than Transmit would.
 func (m *Machine) Deadline() int64 {
-	if m.link.phase != established {
-		return math.MinInt64
+	if m.active == nil {
+		return m.linksDue
 	}
-	return m.nextHeartbeat
+	return min(m.linksDue, m.nextHeartbeat)
 }
 
 // Tick sends what is due, and returns the time by which it should be called again.
 func (m *Machine) Tick(now, stamp int64) (next int64) {
-	switch {
-	case m.err != nil:
+	if m.err == nil && now >= m.linksDue {
+		due := int64(math.MaxInt64)
+		for i := range m.links {
+			due = min(due, m.tickLink(&m.links[i], now, stamp))
+		}
+		m.linksDue = due
+	}
+	if m.err != nil {
 		return now + int64(time.Hour)
-	case m.link.phase != established:
-		return m.tickLogin(now, stamp)
 	}
 	m.Transmit(now)
-	if now >= m.nextHeartbeat {
+	if m.active != nil && now >= m.nextHeartbeat {
 		m.sendHeartbeat(now, stamp)
 	}
-	return m.nextHeartbeat
+	return m.Deadline()
 }
 
 // Receive handles one datagram from the sequencer. Call Tick afterwards.
@@ -197,15 +213,18 @@ func (m *Machine) Receive(datagram []byte, now int64) {
 }
 
 func (m *Machine) dispatch(header wire.Header, body []byte, now int64) bool {
-	switch header.Type {
-	case wire.TypeChallenge:
-		return m.onChallenge(header.Session, body)
-	case wire.TypeAck:
-		return m.onAck(header.Session, body, now)
-	case wire.TypeClosed:
-		return m.onClosed(header.Session, body)
+	switch l := m.linkOf(header.Session); {
+	case l == nil:
+	case header.Type == wire.TypeChallenge:
+		return m.onChallenge(l, body)
+	case header.Type == wire.TypeAck:
+		return m.onAck(l, body, now)
+	case header.Type == wire.TypeClosed:
+		return m.onClosed(l, body)
 	}
 	return false
 }
 
-func (m *Machine) send(unsealed []byte) { m.config.Send(m.signer.Seal(m.key, unsealed)) }
+func (m *Machine) send(l *link, unsealed []byte) {
+	m.config.Send(l.replica, m.signer.Seal(m.key, unsealed))
+}

@@ -42,7 +42,7 @@ func (f *flow) allowed() uint64 { return min(f.window, f.share) }
 
 // Transmit sends the accepted events that the flight window and the sequencer's limit allow.
 func (m *Machine) Transmit(now int64) {
-	if m.link.phase != established {
+	if m.active == nil {
 		return
 	}
 	f, through := &m.flow, min(m.last, m.limit)
@@ -52,7 +52,7 @@ func (m *Machine) Transmit(now int64) {
 		f.ends[f.sent%maxFlight] = m.sent
 		f.sent++
 		events.Request = m.request()
-		m.send(wire.AppendEvents(m.datagram, m.config.Client, m.link.session, events))
+		m.send(m.active, wire.AppendEvents(m.datagram, m.config.Client, m.active.session, events))
 		if !m.awaitingDone {
 			m.nextHeartbeat = now + m.heartbeatInterval
 		}
@@ -97,24 +97,29 @@ func (m *Machine) sendHeartbeat(now, stamp int64) {
 	if m.awaitingDone {
 		beat.Request = wire.AckWhenDone
 	}
-	overdue := m.done < m.last && (now-m.heardAt > ackOverdue || m.store.charged > m.buffer/2)
-	if overdue || m.sent < m.last || m.last >= m.limit || m.state != wire.Live {
+	overdue := m.done < m.last && (now-m.active.heardAt > ackOverdue || m.store.charged > m.buffer/2)
+	if overdue || m.awaitingNews || m.sent < m.last || m.last >= m.limit || m.state != wire.Live {
 		// The Ack that would end this wait may have been lost.
 		beat.Request |= wire.AckNow
 	}
-	m.send(wire.AppendHeartbeat(m.datagram, m.config.Client, m.link.session, beat))
+	m.send(m.active, wire.AppendHeartbeat(m.datagram, m.config.Client, m.active.session, beat))
 	m.nextHeartbeat = now + m.heartbeatInterval
 }
 
-func (m *Machine) onAck(session uint64, body []byte, now int64) bool {
-	ack, l := &m.ack, &m.link
-	if l.phase < loggingIn || session != l.session || !wire.ParseAck(body, ack) || ack.Serial <= l.serial {
+func (m *Machine) onAck(l *link, body []byte, now int64) bool {
+	ack := &m.ack
+	if !l.hasSession() || l.phase == loggingOut || !wire.ParseAck(body, ack) || ack.Serial <= l.serial {
 		return false
 	}
-	l.serial, m.heardAt = ack.Serial, now
-	if l.phase == loggingIn && !m.completeLogin(ack) || ack.Received > m.sent {
+	l.serial, l.heardAt, l.tries = ack.Serial, now, 0
+	if ack.State == wire.Standby {
+		m.onStandby(l, ack)
+		return true
+	}
+	if l.phase == loggingIn && !m.completeLogin(l, ack) || l != m.active || ack.Received > m.sent {
 		return false
 	}
+	m.awaitingNews = false
 	m.state, m.paused, m.limit = ack.State, ack.Notice&wire.Paused != 0, ack.Limit
 	m.source, m.flow.share = ack.Source, max(uint64(ack.Flight), 1)
 	m.buffer = min(int(ack.Buffer), m.store.size)
@@ -194,7 +199,7 @@ func (m *Machine) resend(gaps []wire.Range, now int64) {
 			if next > end || budget == 1 {
 				events.Request = wire.AckNow
 			}
-			m.send(wire.AppendEvents(m.datagram, m.config.Client, m.link.session, events))
+			m.send(m.active, wire.AppendEvents(m.datagram, m.config.Client, m.active.session, events))
 			m.stats.Retransmitted += uint64(events.Count)
 			f.resentThrough = next - 1
 		}

@@ -136,7 +136,9 @@ func (c *clocks) run(ctx context.Context, ordering *dataplane.Waiter) error {
 		case <-ctx.Done():
 			return nil
 		case peer := <-c.peers:
-			c.track(peer)
+			if c.track(peer) {
+				hurry()
+			}
 		case <-c.prober.Changed():
 			hurry()
 		case <-poll.C:
@@ -161,23 +163,25 @@ func (c *clocks) run(ctx context.Context, ordering *dataplane.Waiter) error {
 	}
 }
 
-func (c *clocks) track(peer engine.Peer) {
-	c.builder.Track(peer, clock.Now())
+// track reports whether the client's window carries over to its new session.
+func (c *clocks) track(peer engine.Peer) (kept bool) {
+	kept = c.builder.Track(peer, clock.Now())
 	c.sessions[peer.Client] = peer
 	c.reportedMu.Lock()
-	delete(c.reported, peer.Client)
+	c.reported.Track(peer.Client, peer.Session, kept)
 	c.reportedMu.Unlock()
 
 	daemon := peer.Source == wire.SourcePTP4L
 	if peer.Session == 0 || peer.Source == wire.SourceReported || peer.Probe.Port() == 0 && !daemon {
 		c.prober.Remove(peer.Client)
-		return
+		return kept
 	}
-	probed := ptp.Peer{Client: peer.Client, Session: peer.Session, Addr: peer.Probe, Key: peer.Key.Secret, Daemon: daemon}
+	probed := ptp.Peer{Client: peer.Client, Session: peer.Session, Addr: peer.Probe, Key: peer.Key.Secret, Daemon: daemon, Keep: kept}
 	for _, member := range *c.roster.Load() {
 		if member.ID == int(peer.Client) {
 			probed.Asymmetry = int64(member.Asymmetry)
 		}
 	}
 	c.prober.Add(probed)
+	return kept
 }

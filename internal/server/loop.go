@@ -7,6 +7,7 @@ import (
 
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/engine"
+	"example.com/tommy/internal/mold"
 	"example.com/tommy/internal/outlet"
 )
 
@@ -22,6 +23,7 @@ const (
 type snapshot struct {
 	engine.Stats
 	outlet.Counts
+	Session           mold.Session
 	Next, Rank, Epoch uint64
 }
 
@@ -46,6 +48,9 @@ func (s *Server) order(ready func()) error {
 			rest.after(found, now, min(s.engine.Deadline(), s.outlet.NextHeartbeat()))
 		}
 	}
+	if s.replica != nil {
+		return nil
+	}
 	return s.shutDown()
 }
 
@@ -58,10 +63,16 @@ func (s *Server) step() (now int64, found int, err error) {
 		return 0, 0, fmt.Errorf("cannot receive: %w", err)
 	}
 	now = clock.Now()
-	if s.engine.Advance(now) {
+	more := s.engine.Advance(now)
+	if s.replica == nil {
+		err = s.commits.Commit(now)
+	} else {
+		more, err = s.replicate(now, more)
+	}
+	if more {
 		found = max(found, burst)
 	}
-	if err := s.commits.Commit(now); err != nil {
+	if err != nil {
 		return now, 0, err
 	}
 	s.outlet.Heartbeat(now)
@@ -76,6 +87,7 @@ func (s *Server) publishStats(now int64) {
 	s.engine.Snapshot(&draft.Stats, now)
 	draft.Counts = s.outlet.Counts
 	draft.Next, draft.Rank, draft.Epoch = s.ledger.Next, s.ledger.Rank, s.ledger.Epoch
+	draft.Session = s.ledger.Session
 	s.stats.Publish()
 }
 

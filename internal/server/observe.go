@@ -10,12 +10,15 @@ func (s *Server) observe() *metrics.Observation {
 	shown := new(snapshot)
 	s.stats.Load(shown)
 	seen := &metrics.Observation{
-		Engine: &shown.Stats, Mode: s.port.Mode(), Session: s.session.String(),
+		Engine: &shown.Stats, Mode: s.port.Mode(), Session: shown.Session.String(),
 		NextMessage: shown.Next, Epoch: shown.Epoch, FeedPackets: shown.FeedPackets,
 		Drops:      map[string]map[string]uint64{"port": s.port.Drops(), "sequencer": {"send_queue_full": shown.Unsent}},
 		Probes:     s.clocks.prober.Counters(),
 		Rerequests: s.rerequest.Counters(),
 		Estimates:  s.clocks.estimates(nil),
+	}
+	if s.replica != nil {
+		seen.Replica = new(s.replica.Status())
 	}
 	if s.journal != nil {
 		seen.JournalWritten, seen.JournalKept = s.journal.Written(), s.journal.Kept()

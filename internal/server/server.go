@@ -20,7 +20,6 @@ import (
 	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/engine"
 	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/journal"
 	"example.com/tommy/internal/latest"
 	"example.com/tommy/internal/ledger"
 	"example.com/tommy/internal/mold"
@@ -40,7 +39,8 @@ type Server struct {
 	roster atomic.Pointer[[]config.Member]
 	keys   atomic.Pointer[engine.Keyring]
 
-	journal   *journal.Journal // nil without one
+	journal   storage  // nil without one
+	replica   *replica // nil for a single server
 	port      *dataplane.Port
 	intake    *intake
 	outlet    *outlet.Outlet
@@ -89,8 +89,8 @@ func (s *Server) Info() Info {
 	}
 }
 
-// Run serves until ctx ends. It then drains, ends the feed and detaches. It calls ready once
-// the threads are where they were asked to be.
+// Run serves until ctx ends. It then drains, ends the feed and detaches; a replica hands over
+// instead, and the feed goes on. It calls ready once the threads are where they were asked to be.
 func (s *Server) Run(ctx context.Context, ready func()) error {
 	helpers, stopHelpers := context.WithCancel(context.WithoutCancel(ctx))
 	group, helpers := errgroup.WithContext(helpers)
@@ -98,7 +98,17 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 		s.stopping.Store(true)
 		s.waiter.Wake()
 	}
-	defer context.AfterFunc(ctx, stop)()
+	if s.replica == nil {
+		defer context.AfterFunc(ctx, stop)()
+	} else {
+		replicating, stopReplicating := context.WithCancel(ctx)
+		defer stopReplicating()
+		defer context.AfterFunc(helpers, stopReplicating)()
+		group.Go(func() error {
+			defer stop()
+			return s.replica.Run(replicating, s.waiter.Wake)
+		})
+	}
 	defer context.AfterFunc(helpers, stop)()
 
 	s.intake.start(helpers, group)
@@ -163,15 +173,18 @@ func (s *Server) openPort() (err error) {
 func (s *Server) openFeed() (err error) {
 	next := uint64(1)
 	if s.session == s.ledger.Session {
-		next = s.ledger.Next
+		next = max(s.ledger.Next, 1)
 	}
 	s.commits.History = feed.NewHistory(s.config.Rerequest.Memory, next)
 	if s.outlet, err = outlet.New(s.port, s.config.Feed.Destinations, s.session, next); err != nil {
 		return err
 	}
+	if s.replica != nil {
+		s.outlet.Resume(mold.Session{}, 0) // only a leader speaks on the feed
+	}
 	settings := s.config.Rerequest
 	s.rerequest, err = rerequest.Listen(rerequest.Config{
-		Listen: settings.Listen, Session: s.session, History: s.commits.History, Archive: s.openArchive(),
+		Listen: settings.Listen, Session: s.session, History: s.commits.History, Archive: s.newArchive(s.session),
 		Allow: settings.Allow, Rate: settings.Rate,
 	})
 	if err != nil {
@@ -203,7 +216,7 @@ func (s *Server) receiveRoom() int {
 func (s *Server) startEngine() (err error) {
 	o := s.config.Ordering
 	s.engine, err = engine.New(engine.Config{
-		Session: s.session, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() * 3 / 4,
+		Session: s.session, Replica: s.config.Cluster.Replica, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() * 3 / 4,
 		MaxBatch: o.MaxBatch, MaxSpan: int64(o.MaxSpan), Heartbeat: int64(o.Heartbeat), MaxHold: int64(o.MaxHold),
 		MaxFuture: int64(o.MaxFuture), Grace: int64(o.RestartGrace), RejectLate: o.Late == "reject",
 	}, s.ledger, s.clocks.first, s.outlet, s.clocks, clock.Now())

@@ -2,9 +2,11 @@ package server
 
 import (
 	"context"
+	"os"
 	"time"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/cluster"
 	"example.com/tommy/internal/commit"
 	"example.com/tommy/internal/journal"
 	"example.com/tommy/internal/mold"
@@ -12,6 +14,13 @@ import (
 )
 
 const housekeeping = 250 * time.Millisecond
+
+// storage is a journal, as those see it who do not append to it.
+type storage interface {
+	Maintain() error
+	Written() uint64
+	Kept() int64
+}
 
 // openJournal recovers the ledger, and decides in which session the feed goes on.
 func (s *Server) openJournal() error {
@@ -31,9 +40,19 @@ func (s *Server) openJournal() error {
 	if err != nil {
 		return err
 	}
-	opened, recovery, err := journal.Open(dir, journal.Config{
-		SegmentSize: int64(settings.Segment), SyncAlways: settings.Sync == "always", Retention: int64(settings.Retention), BootID: boot,
-	})
+	stored := journal.Config{SegmentSize: int64(settings.Segment), Retention: int64(settings.Retention), BootID: boot}
+	if s.config.Cluster.Replica != 0 {
+		return s.openReplica(dir, stored) // the Raft log is what is synced
+	}
+	if _, err := os.Stat(dir.Path(cluster.StateDir)); err == nil {
+		return s.config.Problem("journal.dir", "%s is a replica's journal, and a single server would fork the cluster's feed; configure [cluster], or delete its %s folder to leave the cluster for good", dir, cluster.StateDir)
+	}
+	stored.SyncAlways = settings.Sync == "always"
+	return s.recoverJournal(dir, stored)
+}
+
+func (s *Server) recoverJournal(dir journal.Dir, stored journal.Config) error {
+	opened, recovery, err := journal.Open(dir, stored)
 	if err != nil {
 		return err
 	}
@@ -51,13 +70,11 @@ func (s *Server) openJournal() error {
 	return err
 }
 
-func (s *Server) openArchive() rerequest.Archive {
+func (s *Server) newArchive(session mold.Session) rerequest.Archive {
 	if s.journal == nil {
 		return nil
 	}
-	archive := journal.NewArchive(journal.Dir(s.config.Journal.Dir), s.session)
-	s.closers = append(s.closers, archive.Close)
-	return archive
+	return journal.NewArchive(journal.Dir(s.config.Journal.Dir), session)
 }
 
 // keepHouse does the journal's slow work, and says what the ordering thread must not stop to say.
@@ -65,18 +82,20 @@ func (s *Server) keepHouse(ctx context.Context) error {
 	ticker := time.NewTicker(housekeeping)
 	defer ticker.Stop()
 	shown := new(snapshot)
-	for paused, failing := false, false; ; {
+	for said, failing := "", false; ; {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-ticker.C:
 		}
-		if s.stats.Load(shown); shown.Paused && !paused {
-			s.log.Error("the journal's disk is full; nothing is published or acknowledged until it has room", "dir", s.config.Journal.Dir)
-		} else if paused && !shown.Paused {
-			s.log.Info("the journal has room again")
+		s.stats.Load(shown)
+		now := s.obstacle(shown)
+		if now != "" && now != said {
+			s.log.Error("nothing is published or acknowledged", "because", now)
+		} else if now != said {
+			s.log.Info("committing again")
 		}
-		paused = shown.Paused
+		said = now
 		if s.journal == nil {
 			continue
 		}
@@ -86,4 +105,15 @@ func (s *Server) keepHouse(ctx context.Context) error {
 		}
 		failing = err != nil
 	}
+}
+
+// obstacle returns why this server cannot commit, or nothing.
+func (s *Server) obstacle(shown *snapshot) string {
+	switch {
+	case s.replica != nil && !s.replica.HasLeader():
+		return "no replica leads; a majority of them must be in touch"
+	case shown.Paused || s.replica != nil && s.replica.Full():
+		return "the journal's disk is full; make room in " + s.config.Journal.Dir
+	}
+	return ""
 }

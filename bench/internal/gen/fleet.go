@@ -67,7 +67,7 @@ func newFleet(config Config, epoch int64, queues []dataplane.Queue, to dataplane
 	for i := range f.gateways {
 		g, id := &f.gateways[i], uint16(i+1)
 		g.profile = config.Profile(id, epoch)
-		machine := sender.Config{Client: id, PerDatagram: config.Pack, Random: rand.Uint64, Send: func(datagram []byte) {
+		machine := sender.Config{Client: id, PerDatagram: config.Pack, Random: rand.Uint64, Send: func(_ int, datagram []byte) {
 			if f.outward.strikes() {
 				return
 			}

@@ -61,7 +61,7 @@ type promise struct {
 	client        uint16
 }
 
-func (s *source) put(datagram []byte) {
+func (s *source) put(_ int, datagram []byte) {
 	if s.echo != nil && s.echo.answer(datagram) {
 		return
 	}
