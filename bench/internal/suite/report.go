@@ -60,6 +60,7 @@ var ratios = []struct {
 	{"xdp_vs_udp_cpu", "udp_sequencer_cpu", "single_sequencer_cpu", 2, "udp"},
 	{"xdp_vs_udp_machine_cpu", "udp_machine_cpu", "single_machine_cpu", 0, "udp"},
 	{"packed_vs_single", "packed", "single", 6, "packed"},
+	{"replicated_vs_single", "replicated", "packed", 0.25, "replicated"},
 }
 
 func newReport() *Report {

@@ -142,9 +142,14 @@ func (s *suite) throughput() error {
 	if !s.setup.Loopback {
 		floods = append(floods, flood{"receive_only", wirebench.ReceiveOnly, 1}, flood{"udp", wirebench.UDP, 1})
 	}
+	// Replicas take long to start, so a quick run measures them once.
+	replicated := flood{"replicated", wirebench.Replicated, 16}
 	for round := range s.rounds {
 		s.say("measuring throughput, round %d of %d", round+1, s.rounds)
-		for _, f := range floods {
+		for _, f := range append(floods, replicated) {
+			if f == replicated && s.Quick && round > 0 {
+				continue
+			}
 			if err := s.flood(f.name, f.kind, f.pack); err != nil {
 				return err
 			}

@@ -138,16 +138,19 @@ func (r *run) scrape() (map[string]float64, error) {
 	if !r.kind.product() || r.load.Latency {
 		return nil, nil
 	}
-	return r.process.metrics(r.far.do)
+	return r.processes[0].metrics(r.far[0].do)
 }
 
 func (r *run) read() (now reading, err error) {
 	var errs [3]error
-	now.sequencer, errs[0] = r.process.cpu()
+	for _, p := range r.processes {
+		used, err := p.cpu()
+		now.sequencer, errs[0] = now.sequencer+used, errors.Join(errs[0], err)
+	}
 	now.machine, errs[1] = machineCPU()
 	delivered := r.sink.delivered.Load()
 	if r.kind == ReceiveOnly {
-		delivered, errs[2] = r.process.count()
+		delivered, errs[2] = r.processes[0].count()
 	}
 	now.at, now.delivered, now.sent = time.Now(), float64(delivered), float64(r.source.sent.Load())
 	now.held, now.datagrams = float64(r.source.held.Load()), float64(r.source.datagrams.Load())

@@ -37,7 +37,7 @@ type source struct {
 	buffers  [burst][wire.MaxDatagram]byte
 	outgoing []dataplane.Packet
 	incoming [burst]dataplane.Packet
-	to       dataplane.Addr
+	to       []dataplane.Addr
 	echo     *echo // nil against the product
 	err      error
 
@@ -61,7 +61,7 @@ type promise struct {
 	client        uint16
 }
 
-func (s *source) put(_ int, datagram []byte) {
+func (s *source) put(replica int, datagram []byte) {
 	if s.echo != nil && s.echo.answer(datagram) {
 		return
 	}
@@ -72,7 +72,7 @@ func (s *source) put(_ int, datagram []byte) {
 		s.notePromise(datagram)
 	}
 	buffer := &s.buffers[len(s.outgoing)]
-	s.outgoing = append(s.outgoing, dataplane.Packet{Data: buffer[:copy(buffer[:], datagram)], Addr: s.to})
+	s.outgoing = append(s.outgoing, dataplane.Packet{Data: buffer[:copy(buffer[:], datagram)], Addr: s.to[replica]})
 }
 
 // notePromise dates an event's promise by its schedule, so that the generator's lag counts as latency.

@@ -17,6 +17,7 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/certs"
 	"example.com/tommy/internal/keys"
 	"example.com/tommy/internal/mac"
 	"example.com/tommy/internal/netlab"
@@ -31,11 +32,12 @@ type Kind string
 const (
 	XDP         Kind = "af_xdp"
 	UDP         Kind = "udp"
+	Replicated  Kind = "replicated" // three replicas, on AF_XDP unless on loopback
 	ReceiveOnly Kind = "receive-only"
 	PlainFIFO   Kind = "plain-fifo"
 )
 
-func (k Kind) product() bool { return k == XDP || k == UDP }
+func (k Kind) product() bool { return k == XDP || k == UDP || k == Replicated }
 
 // Load says what to offer.
 type Load struct {
@@ -63,9 +65,10 @@ type run struct {
 	dir  string
 
 	lab       *netlab.Lab
-	near, far place // the generator's and the sequencer's
+	near      place   // the generator's
+	far       []place // each sequencer's
 	group     netip.AddrPort
-	process   *process
+	processes []*process
 	source    *source
 	tap       *tap // in place of the sink's subscriber, while latency is measured
 	sink      *sink
@@ -93,7 +96,7 @@ func Measure(ctx context.Context, setup Setup, kind Kind, load Load) (outcome Ou
 			err = errors.Join(err, closer())
 		}
 	}()
-	for _, step := range []func(context.Context) error{r.buildNetwork, r.startSequencer, r.openSource, r.openSink} {
+	for _, step := range []func(context.Context) error{r.buildNetwork, r.writeKeys, r.startSequencers, r.openSource, r.openSink} {
 		if err := step(ctx); err != nil {
 			return outcome, err
 		}
@@ -107,16 +110,28 @@ func (r *run) buildNetwork(context.Context) (err error) {
 	}
 	r.closers = append(r.closers, func() error { return os.RemoveAll(r.dir) })
 	r.group = netip.AddrPortFrom(netip.MustParseAddr("239.77.0.4"), uint16(20000+rand.IntN(10000)))
-	if r.Loopback {
-		r.near = place{netip.MustParseAddr("127.0.0.1"), "lo", func(work func() error) error { return work() }, (*exec.Cmd).Start}
-		r.far = r.near
-		return nil
+	sequencers := 1
+	if r.kind == Replicated {
+		sequencers = 3
 	}
-	if r.lab, err = netlab.NewPair(1); err != nil {
+	switch {
+	case r.Loopback:
+		r.near = place{netip.MustParseAddr("127.0.0.1"), "lo", func(work func() error) error { return work() }, (*exec.Cmd).Start}
+		r.far = slices.Repeat([]place{r.near}, sequencers)
+		return nil
+	case sequencers == 1:
+		r.lab, err = netlab.NewPair(1)
+	default:
+		r.lab, err = netlab.NewSwitched(sequencers + 1)
+	}
+	if err != nil {
 		return err
 	}
 	r.closers = append(r.closers, r.lab.Close)
-	r.near, r.far = placeOf(r.lab.Client), placeOf(r.lab.Server)
+	r.near = placeOf(r.lab.Hosts[sequencers])
+	for _, host := range r.lab.Hosts[:sequencers] {
+		r.far = append(r.far, placeOf(host))
+	}
 	return nil
 }
 
@@ -124,26 +139,52 @@ func (r *run) secret(id uint16) []byte {
 	return fmt.Appendf(nil, "%16.16s%016d", filepath.Base(r.dir), id)
 }
 
-func (r *run) startSequencer(ctx context.Context) (err error) {
-	listen := netip.AddrPortFrom(r.far.address, 0).String()
-	arguments := []string{"bench", "baseline", string(r.kind), listen, r.group.String(), r.far.link}
-	if r.kind.product() {
-		for _, id := range clientIDs(r.load.Clients) {
-			if err := os.WriteFile(keys.Path(r.dir, id), fmt.Appendf(nil, "%x", r.secret(id)), 0o600); err != nil {
-				return err
-			}
-		}
-		arguments = []string{
-			"serve", "--datapath", string(r.kind), "--listen", listen, "--feed", r.group.String(), "--keys", r.dir,
-			"--journal", filepath.Join(r.dir, "journal"), "--http", "127.0.0.1:0", "--rerequest-allow", r.near.address.String(),
-			fmt.Sprint("--spin=", r.load.Latency), fmt.Sprint("--cpu=", sequencerCPU()),
-		}
+func (r *run) writeKeys(context.Context) (err error) {
+	for _, id := range clientIDs(r.load.Clients) {
+		err = errors.Join(err, os.WriteFile(keys.Path(r.dir, id), fmt.Appendf(nil, "%x", r.secret(id)), 0o600))
 	}
-	if r.process, err = startProcess(exec.CommandContext(ctx, r.Program, arguments...), r.far.start); err != nil {
-		return err
+	if err == nil && r.kind == Replicated {
+		_, err = certs.Issue(r.dir, []int{1, 2, 3})
 	}
-	r.closers = append(r.closers, func() error { r.process.stop(); return nil })
-	return r.process.awaitReady()
+	return err
+}
+
+func (r *run) arguments(index int) []string {
+	at, datapath := r.far[index], XDP
+	listen := netip.AddrPortFrom(at.address, 0).String()
+	if !r.kind.product() {
+		return []string{"bench", "baseline", string(r.kind), listen, r.group.String(), at.link}
+	}
+	if r.kind == UDP || r.Loopback {
+		datapath = UDP
+	}
+	arguments := []string{
+		"serve", "--datapath", string(datapath), "--listen", listen, "--feed", r.group.String(), "--keys", r.dir,
+		"--journal", filepath.Join(r.dir, fmt.Sprint("journal", index)), "--http", "127.0.0.1:0",
+		"--rerequest-allow", r.near.address.String(), fmt.Sprint("--spin=", r.load.Latency),
+	}
+	if r.kind != Replicated {
+		return append(arguments, fmt.Sprint("--cpu=", sequencerCPU()))
+	}
+	for i, peer := range r.far {
+		arguments = append(arguments, fmt.Sprintf("--peer=%d=%s:%d", i+1, peer.address, int(r.group.Port())+i))
+	}
+	return append(arguments, fmt.Sprint("--replica=", index+1))
+}
+
+func (r *run) startSequencers(ctx context.Context) (err error) {
+	for i, at := range r.far {
+		started, err := startProcess(exec.CommandContext(ctx, r.Program, r.arguments(i)...), at.start)
+		if err != nil {
+			return err
+		}
+		r.processes = append(r.processes, started)
+		r.closers = append(r.closers, func() error { started.stop(); return nil })
+	}
+	for _, started := range r.processes {
+		err = errors.Join(err, started.awaitReady())
+	}
+	return err
 }
 
 func (r *run) openSource(context.Context) error {
@@ -161,8 +202,14 @@ func (r *run) openSource(context.Context) error {
 		}
 		r.closers = append(r.closers, responder.Close)
 		s.queue = port.Queues()[0]
-		s.to, err = port.Resolve(netip.MustParseAddrPort(r.process.Listen))
-		return err
+		for _, p := range r.processes {
+			to, err := port.Resolve(netip.MustParseAddrPort(p.Listen))
+			if err != nil {
+				return err
+			}
+			s.to = append(s.to, to)
+		}
+		return nil
 	})
 	if err != nil {
 		return err
@@ -173,10 +220,13 @@ func (r *run) openSource(context.Context) error {
 	for _, id := range clientIDs(r.load.Clients) {
 		secret := r.secret(id)
 		s.machines = append(s.machines, sender.New(sender.Config{
-			Client: id, Key: secret, ProbePort: responder.LocalAddr().Port(), PerDatagram: r.load.Pack, Random: rand.Uint64, Send: s.put,
+			Client: id, Key: secret, ProbePort: responder.LocalAddr().Port(), PerDatagram: r.load.Pack, Random: rand.Uint64,
+			Replicas: len(s.to), Send: s.put,
 			OnSession: func(session uint64, open bool) {
 				if open {
 					responder.Add(ptp.Identity{Client: id, Session: session, Key: secret})
+				} else {
+					responder.Remove(id, session)
 				}
 			},
 		}))
@@ -191,8 +241,10 @@ func (r *run) openSource(context.Context) error {
 func (r *run) openSink(context.Context) error {
 	r.sink = &sink{exact: r.kind.product(), sent: &r.source.sent}
 	settings := client.SubscriberConfig{Feeds: []string{r.group.String()}, Interface: r.near.link, From: 1}
-	if r.kind.product() {
-		settings.Rerequest = []string{r.process.Rerequest}
+	for _, p := range r.processes {
+		if r.kind.product() {
+			settings.Rerequest = append(settings.Rerequest, p.Rerequest)
+		}
 	}
 	if r.load.Latency {
 		seconds := (r.load.WarmUp + r.load.Duration).Seconds() + 0.3
