@@ -40,8 +40,8 @@ func Generate(ctx context.Context, config GenConfig) (GenReport, error) {
 // DefaultDemo returns the defaults of `tommy demo`.
 func DefaultDemo() DemoConfig { return demo.Default() }
 
-// Demo starts a sequencer by running this program's serve command, sends it a workload and
-// audits its feed. An event lost, doubled, changed or out of its client's order is an error,
+// Demo starts a sequencer or its replicas with this program's serve command, sends a workload and
+// audits the feed. An event lost, doubled, changed or out of its client's order is an error,
 // and so is a journal that differs from the feed, or a drill whose fault did not happen.
 // The report is nil if no load was sent.
 func Demo(ctx context.Context, config DemoConfig) (*DemoReport, error) { return demo.Run(ctx, config) }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -25,9 +26,11 @@ func newDemoCommand() *cobra.Command {
 			"namespaces of its own; otherwise UDP on loopback. It fails if an event is lost, doubled,\n" +
 			"changed or out of its client's order, if the journal differs from the feed, or if a drill's\n" +
 			"fault did not happen.",
-		Example: "  tommy demo\n  tommy demo --loss 0.05 --crash --stall\n  sudo tommy demo --json --clients 100 --events 1000000 --gap 5us",
-		Args:    cobra.NoArgs,
+		Example: "  tommy demo\n  tommy demo --loss 0.05 --crash --stall\n  tommy demo --replicas 3 --crash\n" +
+			"  sudo tommy demo --json --clients 100 --events 1000000 --gap 5us",
+		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			lightenForReplicas(cmd, &config)
 			screen := demoScreen{out: cmd.OutOrStdout()}
 			if !asJSON && screen.canRedraw() {
 				config.Watch = func(report bench.DemoReport) { screen.show(report.String()) }
@@ -42,11 +45,22 @@ func newDemoCommand() *cobra.Command {
 	}
 	addWorkloadFlags(cmd, &config.Config, &config.Pack)
 	cmd.Flags().StringVar(&config.Datapath, "datapath", config.Datapath, "af_xdp, udp, or auto: af_xdp for root, else udp")
+	cmd.Flags().IntVar(&config.Replicas, "replicas", config.Replicas, "run a cluster of this many servers; the defaults are then --events 100000 --gap 50us")
 	cmd.Flags().Float64Var(&config.Loss, "loss", 0, "drill: lose this `share` of datagrams on every path, up to 0.25")
-	cmd.Flags().BoolVar(&config.Crash, "crash", false, "drill: kill the sequencer halfway, and start it again")
+	cmd.Flags().BoolVar(&config.Crash, "crash", false, "drill: kill the sequencer, or the leader, halfway, and start it again")
 	cmd.Flags().BoolVar(&config.Stall, "stall", false, "drill: freeze one client for half a second")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	return cmd
+}
+
+// lightenForReplicas lowers the default load, since all replicas share this machine's cores.
+func lightenForReplicas(cmd *cobra.Command, config *bench.DemoConfig) {
+	if config.Replicas > 1 && !cmd.Flags().Changed("events") {
+		config.Events = 100_000
+	}
+	if config.Replicas > 1 && !cmd.Flags().Changed("gap") {
+		config.Gap = 50 * time.Microsecond
+	}
 }
 
 // demoScreen redraws a page in place on a terminal.

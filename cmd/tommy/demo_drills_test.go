@@ -61,3 +61,24 @@ func checkStall(t *testing.T, report bench.DemoReport) {
 		t.Errorf("stall %+v, %d exclusions", s, report.Exclusions)
 	}
 }
+
+// testReplicas starts both clusters together, since each mostly waits.
+func testReplicas(t *testing.T, program string) {
+	const crash = "demo --json --replicas 3 --crash --clients 5 --events 2000 --gap 500us"
+	check := func(t *testing.T, report bench.DemoReport) {
+		t.Helper()
+		// No election is as quick as 100 ms, however fast the machine.
+		if checkCrash(t, report); report.Replicas != 3 || report.Failovers == 0 || report.MaxPause < 100 {
+			t.Errorf("%d replicas, %d failovers, a pause of %v ms", report.Replicas, report.Failovers, report.MaxPause)
+		}
+	}
+	all := newDemoRun(t, program, crash+" --loss 0.05 --stall").unprivileged().begin()
+	t.Run("on AF_XDP", func(t *testing.T) {
+		testenv.Root(t)
+		check(t, newDemoRun(t, program, crash).begin().delivers("af_xdp", 2000))
+	})
+	report := all.delivers("udp", 2000)
+	check(t, report)
+	checkLoss(t, report)
+	checkStall(t, report)
+}

@@ -155,9 +155,11 @@ func TestDemoAndGen(t *testing.T) {
 		run.end(1, "killed")
 	})
 	t.Run("drills", func(t *testing.T) { testDrills(t, program) })
+	t.Run("replicas", func(t *testing.T) { testReplicas(t, program) })
 	t.Run("bad flags are refused", func(t *testing.T) {
 		newDemoRun(t, program, "demo --clients 0").begin().end(1, "--clients is 0; use a value from 1 to 1024")
 		newDemoRun(t, program, "demo --loss 5").begin().end(1, "--loss is 5; use a value from 0 to 0.25")
+		newDemoRun(t, program, "demo --replicas 8").begin().end(1, "--replicas is 8; use a value from 1 to 7")
 		newDemoRun(t, program, "gen --datapath dpdk").begin().end(1, "use udp or af_xdp")
 	})
 	t.Run("gen runs twice against one sequencer", func(t *testing.T) { testGenTwice(t, program, load) })

@@ -37,7 +37,7 @@ func newGenCommand() *cobra.Command {
 	}
 	addWorkloadFlags(cmd, &config.Config, &config.Pack)
 	flags := cmd.Flags()
-	flags.StringVar(&config.Server, "server", config.Server, "the sequencer's `host:port`")
+	flags.StringSliceVar(&config.Servers, "server", config.Servers, "the sequencer's `host:port`; for a cluster, each replica's, with commas")
 	flags.StringVar(&config.Keys, "keys", "", "`folder` with each client's <id>.key (default: no keys)")
 	flags.StringVar(&config.Datapath, "datapath", config.Datapath, "udp or af_xdp")
 	flags.StringVar(&config.Interface, "interface", "", "interface for af_xdp (default: the one that leads to the server)")

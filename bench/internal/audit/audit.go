@@ -28,6 +28,9 @@ type Findings struct {
 	Latency Latency `json:"latency_ns"`
 	RAS     Scores  `json:"ras"`
 	Scored  uint64  `json:"scored"` // events behind RAS: those whose whole group came
+	// Failovers counts the times that the feed went from one replica's clock to another's.
+	Failovers uint64  `json:"failovers"`
+	MaxPause  float64 `json:"max_pause_ms"` // the longest time between two deliveries
 }
 
 // Auditor follows the feed of one workload. Any goroutine may call its methods.
@@ -37,9 +40,11 @@ type Auditor struct {
 	fairness    fairness
 	latency     *hdr.Histogram
 	first, last int64
+	maxPause    int64
+	leader      leaderClock
 }
 
-// New returns an Auditor that has seen nothing.
+// New returns an Auditor that has seen nothing, for a sequencer on this process's clock.
 func New(config workload.Config) *Auditor {
 	return &Auditor{ledger: newLedger(config), fairness: newFairness(config), latency: hdr.New(1, longestLatency, 3)}
 }
@@ -58,10 +63,13 @@ func (a *Auditor) Add(batch client.Batch, now int64) {
 		if !fresh {
 			continue
 		}
-		a.fairness.add(truth, event, batch.Rank)
+		a.fairness.add(truth, event, batch.Rank, a.leader.follow(event.Corrected-truth.Time))
 		_ = a.latency.RecordValue(min(max(now-truth.Time, 0), longestLatency)) // in range, so it cannot fail
 		if a.ledger.Delivered == 1 || truth.Time < a.first {
 			a.first = truth.Time
+		}
+		if a.ledger.Delivered > 1 {
+			a.maxPause = max(a.maxPause, now-a.last)
 		}
 		a.last = now
 	}
@@ -81,6 +89,7 @@ func (a *Auditor) Findings() Findings {
 	at := func(percentile float64) time.Duration { return time.Duration(a.latency.ValueAtPercentile(percentile)) }
 	findings := Findings{
 		Counts: a.ledger.Counts, RAS: a.fairness.scores(), Scored: a.fairness.scored,
+		Failovers: a.leader.changes, MaxPause: float64(a.maxPause/1e3) / 1e3,
 		Latency: Latency{P50: at(50), P99: at(99), P999: at(99.9), Max: at(100)},
 	}
 	if a.last > a.first {

@@ -121,3 +121,22 @@ func TestSteppedClockIsAsGoodAsOneProbe(t *testing.T) {
 		t.Errorf("σ of the steps is %d ns", clock.sigma)
 	}
 }
+
+func TestAChangeOfClockIsCountedAndChangesNoScore(t *testing.T) {
+	config := steady(100)
+	events, auditor := perfect(config), New(config)
+	want := judge(config, events, 1)
+	auditor.ExpectClocks([]time.Duration{0, 3 * time.Second, 6 * time.Second})
+	for i, event := range events {
+		skew, now := int64(6*time.Second), event.Corrected
+		if i >= 60 { // within a group
+			skew, now = int64(3*time.Second), now+int64(400*time.Millisecond)
+		}
+		event.Corrected, event.Arrival = event.Corrected+skew, event.Arrival+skew
+		auditor.Add(client.Batch{Rank: uint64(i), Events: []client.Event{event}}, now)
+	}
+	got := auditor.Findings()
+	if got.RAS != want.RAS || got.Failovers != 1 || want.Failovers != 0 || got.MaxPause != 400.01 {
+		t.Errorf("got %+v, and on one clock %+v", got, want)
+	}
+}

@@ -47,7 +47,8 @@ func newFairness(config workload.Config) fairness {
 	return f
 }
 
-func (f *fairness) add(truth workload.Event, event *client.Event, rank uint64) {
+// add takes an event from a sequencer whose clock is ahead by skew.
+func (f *fairness) add(truth workload.Event, event *client.Event, rank uint64, skew int64) {
 	number, place := truth.Index/Span, truth.Index%Span
 	g, clock := &f.groups[number%uint64(len(f.groups))], &f.clocks[event.Client]
 	if number < g.number {
@@ -56,8 +57,8 @@ func (f *fairness) add(truth workload.Event, event *client.Event, rank uint64) {
 	if number > g.number {
 		g.number, g.count = number, 0
 	}
-	g.rank[place], g.arrival[place], g.stepped[place] = int64(rank), event.Arrival, clock.read(truth.Time)
-	g.interval[place] = ras.Interval{Earliest: event.Corrected - 3*clock.sigma, Latest: event.Corrected + 3*clock.sigma}
+	g.rank[place], g.arrival[place], g.stepped[place] = int64(rank), event.Arrival-skew, clock.read(truth.Time)
+	g.interval[place] = ras.Interval{Earliest: event.Corrected - skew - 3*clock.sigma, Latest: event.Corrected - skew + 3*clock.sigma}
 	g.count++
 	if uint64(g.count) == min(Span, f.events-number*Span) {
 		f.score(g)

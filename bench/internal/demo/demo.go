@@ -11,6 +11,8 @@ import (
 	"net/netip"
 	"os"
 	"runtime"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"example.com/tommy/bench/internal/audit"
@@ -19,8 +21,10 @@ import (
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/client"
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/cluster"
 	"example.com/tommy/internal/journal"
 	"example.com/tommy/internal/keys"
+	"example.com/tommy/internal/wire"
 )
 
 // Auto is AF_XDP for root, and UDP for anyone else.
@@ -37,13 +41,16 @@ type Config struct {
 	workload.Config
 	Pack     int    // events a datagram
 	Datapath string // Auto, "af_xdp" or "udp"
+	Replicas int    // 1 is a single server
 	Drills
 	// Watch, if set, is given the report so far, several times a second.
 	Watch func(Report)
 }
 
 // Default returns the demo that runs when no flag is given.
-func Default() Config { return Config{Config: workload.Default(), Pack: 1, Datapath: Auto} }
+func Default() Config {
+	return Config{Config: workload.Default(), Pack: 1, Datapath: Auto, Replicas: 1}
+}
 
 // demo is one run.
 type demo struct {
@@ -51,17 +58,21 @@ type demo struct {
 	load       gen.Config
 	report     Report
 	auditor    *audit.Auditor
-	server     *server
+	servers    []*server
+	operator   cluster.Operator // with replicas
 	generator  *gen.Generator
 	subscriber *client.Subscriber
 	cleanups   []func() error
 
 	site                  site
 	published, subscribed [2]netip.AddrPort // feeds A and B; the same, unless a relay stands between
-	relays                [relayedPaths]*relay.Relay
-	witness               witness       // the listener's, until it has ended
-	stall                 StallReport   // the same
-	crashDue              chan struct{} // closed by the listener
+	relays                []*relay.Relay    // feeds A and B, then the re-requests to each server
+	witness               witness           // the listener's, until it has ended
+	stall                 StallReport       // the same
+	crashDue              chan struct{}     // closed by the listener
+	heard                 atomic.Uint64     // witness.next, for other goroutines
+	victim                int               // the index of the server that was killed
+	killedAt              time.Time
 	downtime              time.Duration
 }
 
@@ -104,10 +115,13 @@ func (d *demo) chooseSite() (site, error) {
 	if err := d.load.Validate(); err != nil {
 		return site{}, err
 	}
-	if d.load.Datapath == gen.UDP {
-		return loopbackSite(), nil
+	if d.config.Replicas < 1 || d.config.Replicas > wire.MaxReplicas {
+		return site{}, fmt.Errorf("--replicas is %d; use a value from 1 to %d", d.config.Replicas, wire.MaxReplicas)
 	}
-	return labSite()
+	if d.load.Datapath == gen.UDP {
+		return loopbackSite(d.config.Replicas), nil
+	}
+	return labSite(d.config.Replicas)
 }
 
 func (d *demo) writeKeys() (err error) {
@@ -134,21 +148,39 @@ func (d *demo) setUp(ctx context.Context) (err error) {
 	if err := d.pickFeeds(); err != nil {
 		return err
 	}
-	free := netip.AddrPortFrom(d.site.server, 0)
-	if d.server, err = startServer(ctx, d.site, d.serveArguments(ports{free, free, free})); err != nil {
-		if d.load.Datapath == gen.XDP {
-			return withoutXDP(err)
-		}
+	if err := d.planCluster(); err != nil {
 		return err
 	}
-	d.cleanups = append(d.cleanups, func() error { return d.server.stop() })
-	d.report.describe(d.config, d.server)
-	d.load.Server, d.load.Interface = d.server.Listen.String(), d.site.clientInterface
-	rerequest, err := d.throughRelay(rerequests, d.server.Rerequest)
-	if err != nil {
+	if err := d.startServers(ctx); err != nil {
 		return err
+	}
+	d.report.describe(d.config, d.servers[0])
+	d.load.Interface = d.site.clientInterface
+	var rerequest []string
+	for _, s := range d.servers {
+		address, err := d.throughRelay(s.Rerequest)
+		if err != nil {
+			return err
+		}
+		d.load.Servers, rerequest = append(d.load.Servers, s.Listen.String()), append(rerequest, address.String())
 	}
 	return d.site.asClient(func() error { return d.connect(rerequest) })
+}
+
+func (d *demo) startServers(ctx context.Context) error {
+	d.cleanups = append(d.cleanups, func() error { return stopAll(d.servers) })
+	for i, at := range d.site.servers {
+		free := netip.AddrPortFrom(at.address, 0)
+		s, err := d.start(ctx, i, ports{free, free, free})
+		if err != nil {
+			if d.load.Datapath == gen.XDP {
+				return withoutXDP(err)
+			}
+			return err
+		}
+		d.servers = append(d.servers, s)
+	}
+	return nil
 }
 
 func (d *demo) pickFeeds() error {
@@ -158,21 +190,25 @@ func (d *demo) pickFeeds() error {
 			return err
 		}
 		d.subscribed[path], d.cleanups = feed, append(d.cleanups, release)
-		if d.published[path], err = d.throughRelay(path, feed); err != nil {
+		if d.published[path], err = d.throughRelay(feed); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (d *demo) connect(rerequest netip.AddrPort) (err error) {
+func (d *demo) connect(rerequest []string) (err error) {
 	if d.generator, err = gen.Open(d.load); err != nil {
 		return err
 	}
 	d.cleanups = append(d.cleanups, d.generator.Close)
+	session := d.servers[0].Session
+	if d.replicated() {
+		session = "" // the first leader names it
+	}
 	d.subscriber, err = client.Subscribe(client.SubscriberConfig{
 		Feeds: []string{d.subscribed[feedA].String(), d.subscribed[feedB].String()}, Interface: d.load.Interface,
-		Rerequest: []string{rerequest.String()}, From: 1, Session: d.server.Session, OnMembership: d.notice,
+		Rerequest: rerequest, From: 1, Session: session, OnMembership: d.notice,
 	})
 	if err != nil {
 		return err
@@ -184,6 +220,7 @@ func (d *demo) connect(rerequest netip.AddrPort) (err error) {
 // play sends the load and audits the feed to its very end, where a duplicate could still be.
 func (d *demo) play(ctx context.Context) error {
 	d.auditor, d.crashDue = audit.New(d.config.Config), make(chan struct{})
+	d.auditor.ExpectClocks(d.skews())
 	listening, stopListening := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopListening()
 	listened := make(chan error, 1)
@@ -191,8 +228,15 @@ func (d *demo) play(ctx context.Context) error {
 
 	err := d.generate(ctx)
 	d.awaitDelivery()
-	_ = d.server.stop() // the cleanup reports how it ended
-	defer time.AfterFunc(quiet, stopListening).Stop()
+	if d.replicated() {
+		if err == nil {
+			err = d.windDown(ctx)
+		}
+		stopListening()
+	} else {
+		_ = stopAll(d.servers) // the cleanup reports how it ended
+		defer time.AfterFunc(quiet, stopListening).Stop()
+	}
 	err = errors.Join(err, <-listened)
 
 	d.report.Findings, d.report.Rerequests = d.auditor.Findings(), d.subscriber.Stats().Requests
@@ -203,7 +247,11 @@ func (d *demo) play(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	checked, err := checkJournal(ctx, journal.Dir(d.journalDir()), &d.witness)
+	checked, err := checkJournal(ctx, journal.Dir(d.journalDir(0)), &d.witness)
+	if err == nil {
+		err = d.compareJournals()
+	}
+	checked.Matches = err == nil
 	if d.report.Journal = &checked; err != nil {
 		return fmt.Errorf("the journal is wrong: %w", err)
 	}
@@ -217,11 +265,13 @@ func (d *demo) listen(ctx context.Context) error {
 		case err == nil:
 			d.auditor.Add(batch, clock.Now())
 			d.witness.batch(batch)
+			d.heard.Store(d.witness.next)
 			if crashAhead && d.crashIsDue() {
 				crashAhead = false
+				d.witness.restarted, d.witness.afterRestart = false, 0 // an earlier change of leader is not the drill's
 				close(d.crashDue)
 			}
-		case errors.Is(err, io.EOF):
+		case errors.Is(err, io.EOF), d.replicated() && errors.Is(err, context.Canceled): // a cluster never ends its session
 			return nil
 		case ctx.Err() != nil:
 			return errors.New("the subscriber never saw the end of the feed")
@@ -244,20 +294,27 @@ func (d *demo) generate(ctx context.Context) (err error) {
 	ticker := time.NewTicker(refresh)
 	defer ticker.Stop()
 	var failure error
-	for exited, crashDue := d.server.exited, d.crashDue; ; {
+	var restartDue <-chan time.Time
+	for crashDue := d.crashDue; ; {
+		if failure != nil {
+			crashDue, restartDue = nil, nil
+			cancel()
+		}
 		select {
 		case <-finished:
-			d.report.Generator = &sent
-			return cmp.Or(failure, err)
-		case <-exited:
-			exited, failure = nil, cmp.Or(failure, errors.New("the sequencer ended before the load did"))
-			cancel()
-		case <-crashDue:
-			if crashDue = nil; failure == nil {
-				failure = d.crash(ctx)
-				exited = d.server.exited
+			if d.report.Generator = &sent; restartDue != nil && err == nil {
+				return d.restart(ctx)
 			}
+			return cmp.Or(failure, err)
+		case <-crashDue:
+			crashDue = nil
+			restartDue, failure = d.crash(ctx)
+		case <-restartDue:
+			restartDue, failure = nil, d.restart(ctx)
 		case <-ticker.C:
+			if slices.ContainsFunc(d.servers, (*server).died) {
+				failure = cmp.Or(failure, errors.New("the sequencer ended before the load did"))
+			}
 			if d.config.Watch != nil {
 				d.report.Findings = d.auditor.Findings()
 				d.config.Watch(d.report)

@@ -19,7 +19,7 @@ const stallLength = 500 * time.Millisecond
 // Drills are the faults that a demo brings about. They combine.
 type Drills struct {
 	Loss  float64 // the share of datagrams lost on every path, in each direction
-	Crash bool    // kill the sequencer halfway, and start it again
+	Crash bool    // kill the sequencer, or the leader, halfway, and start it again
 	Stall bool    // freeze one client a quarter of the way in
 }
 
@@ -44,7 +44,7 @@ type LossReport struct {
 // CrashReport describes the kill.
 type CrashReport struct {
 	Down        time.Duration `json:"down_ns"`      // from the kill until the new process was ready
-	EventsAfter uint64        `json:"events_after"` // on the feed after its notice of the restart
+	EventsAfter uint64        `json:"events_after"` // on the feed after its notice of the restart or the new leader
 }
 
 // StallReport describes the freeze, as the feed's notices tell it.
@@ -71,30 +71,29 @@ const (
 	feedA = iota
 	feedB
 	rerequests
-	relayedPaths
 )
 
 // throughRelay returns the address to use for a target: its own, or with loss a relay's.
-func (d *demo) throughRelay(path int, target netip.AddrPort) (netip.AddrPort, error) {
+func (d *demo) throughRelay(target netip.AddrPort) (netip.AddrPort, error) {
 	if d.config.Loss == 0 {
 		return target, nil
 	}
-	err := d.site.asClient(func() (err error) {
-		d.relays[path], err = relay.Open(d.site.client, target, d.config.Loss, d.config.Random(workload.RelayStream, uint16(path)))
+	err := d.site.asClient(func() error {
+		opened, err := relay.Open(d.site.client, target, d.config.Loss, d.config.Random(workload.RelayStream, uint16(len(d.relays))))
+		if err == nil {
+			target, d.relays, d.cleanups = opened.Addr(), append(d.relays, opened), append(d.cleanups, opened.Close)
+		}
 		return err
 	})
-	if err != nil {
-		return target, err
-	}
-	d.cleanups = append(d.cleanups, d.relays[path].Close)
-	return d.relays[path].Addr(), nil
+	return target, err
 }
 
 // notice follows the stalled client through the feed's notices. Those from before it froze do not count.
 func (d *demo) notice(m client.Membership) {
 	d.witness.notice(m)
-	if freeze := d.generator.Freeze(); m.Client == freeze.Client && m.Time >= freeze.At {
-		d.stall.Excluded = d.stall.Excluded || m.Change == "excluded"
+	d.heard.Store(d.witness.next)
+	if freeze := d.generator.Freeze(); m.Client == freeze.Client {
+		d.stall.Excluded = d.stall.Excluded || m.Change == "excluded" && d.auditor.TrueTime(m.Time) >= freeze.At
 		d.stall.Rejoined = d.stall.Rejoined || d.stall.Excluded && m.Change == "joined"
 	}
 }
@@ -104,15 +103,27 @@ func (d *demo) crashIsDue() bool {
 	return d.auditor.Delivered() >= d.config.expectedEvents()/2 && (!d.config.Stall || d.stall.Excluded)
 }
 
-// crash kills the sequencer, and starts it again on the same ports and journal.
-func (d *demo) crash(ctx context.Context) error {
-	killedAt := time.Now()
-	d.server.kill()
-	next, err := startServer(ctx, d.site, d.serveArguments(d.server.ports))
+// crash kills the sequencer, or the leader, and says when to start it again.
+func (d *demo) crash(ctx context.Context) (restartDue <-chan time.Time, err error) {
+	var absence time.Duration
+	if d.replicated() {
+		absence = leaderAbsence
+		if d.victim, err = d.findLeader(ctx); err != nil {
+			return nil, err
+		}
+	}
+	d.killedAt = time.Now()
+	d.servers[d.victim].kill()
+	return time.After(absence), nil
+}
+
+// restart starts the killed server again, on the same ports and journal.
+func (d *demo) restart(ctx context.Context) error {
+	next, err := d.start(ctx, d.victim, d.servers[d.victim].ports)
 	if err != nil {
 		return fmt.Errorf("restart the sequencer: %w", err)
 	}
-	d.server, d.downtime = next, time.Since(killedAt)
+	d.servers[d.victim], d.downtime = next, time.Since(d.killedAt)
 	d.report.Restarts++
 	return nil
 }
@@ -124,7 +135,10 @@ func (d *demo) reportDrills() (r DrillReport) {
 	if d.config.Loss > 0 {
 		r.Loss = &LossReport{
 			Share: d.config.Loss, Losses: sent.Losses,
-			FeedA: d.relays[feedA].Lost(), FeedB: d.relays[feedB].Lost(), Rerequests: d.relays[rerequests].Lost(),
+			FeedA: d.relays[feedA].Lost(), FeedB: d.relays[feedB].Lost(),
+		}
+		for _, path := range d.relays[rerequests:] {
+			r.Loss.Rerequests += path.Lost()
 		}
 		if sent.Losses.ToServer == 0 || sent.Losses.ToClients == 0 || r.Loss.FeedA+r.Loss.FeedB == 0 {
 			r.Missed = append(r.Missed, "--loss lost nothing in some direction or on the feeds; raise it, or --events")

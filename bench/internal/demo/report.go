@@ -15,6 +15,7 @@ type Report struct {
 	Datapath string        `json:"datapath"` // as the sequencer announced it
 	Mode     string        `json:"mode"`
 	Note     string        `json:"note,omitempty"`
+	Replicas int           `json:"replicas"`
 	Clients  int           `json:"clients"`
 	Load     string        `json:"load"`
 	Gap      time.Duration `json:"gap_ns"`
@@ -34,7 +35,7 @@ type Report struct {
 }
 
 func (r *Report) describe(config Config, s *server) {
-	r.Datapath, r.Mode = s.Datapath, s.Mode
+	r.Datapath, r.Mode, r.Replicas = s.Datapath, s.Mode, config.Replicas
 	r.Clients, r.Load, r.Gap, r.Seed, r.Events = config.Clients, config.Load, config.Gap, config.Seed, config.Events
 }
 
@@ -69,8 +70,14 @@ func (r Report) String() string {
 		page.WriteString(r.Drills.String())
 		line("  repairs    %d retransmitted, %d re-requests, %d restarts, %d exclusions", r.Retransmitted, r.Rerequests, r.Restarts, r.Exclusions)
 	}
+	if r.Replicas > 1 {
+		line("  cluster    %d replicas, %d failovers, longest pause %.0f ms", r.Replicas, r.Failovers, r.MaxPause)
+	}
 	if r.Journal != nil && r.Journal.Matches {
 		line("  journal    sound, and the same %d messages as the subscriber saw", r.Journal.Messages)
+		if r.Replicas > 1 {
+			line("             identical on all %d replicas", r.Replicas)
+		}
 	}
 	line("  rate       %.0f events a second", r.Rate)
 	line("  latency    p50 %v, p99 %v, from true time to subscriber",

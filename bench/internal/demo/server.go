@@ -38,23 +38,28 @@ type server struct {
 
 	cmd    *exec.Cmd
 	log    tail
+	killed bool
 	exited chan struct{}
 	err    error // how it ended; valid once exited is closed
 }
 
-func (d *demo) serveArguments(on ports) []string {
-	return []string{
-		"serve", "--datapath", d.load.Datapath, "--interface", d.site.serverInterface, "--keys", d.load.Keys,
-		"--feed", d.published[feedA].String(), "--feed", d.published[feedB].String(), "--journal", d.journalDir(),
+// start runs the server with an index, on some ports.
+func (d *demo) start(ctx context.Context, index int, on ports) (*server, error) {
+	at := d.site.servers[index]
+	return startServer(ctx, at, append([]string{
+		"serve", "--datapath", d.load.Datapath, "--interface", at.link, "--keys", d.load.Keys,
+		"--feed", d.published[feedA].String(), "--feed", d.published[feedB].String(), "--journal", d.journalDir(index),
 		"--listen", on.Listen.String(), "--probe-listen", on.Probe.String(), "--rerequest-listen", on.Rerequest.String(),
 		"--http", "127.0.0.1:0", "--rerequest-allow", netip.PrefixFrom(d.site.client, d.site.client.BitLen()).String(),
-	}
+	}, d.replicaArguments(index)...))
 }
 
-func (d *demo) journalDir() string { return filepath.Join(d.load.Keys, "journal") }
+func (d *demo) journalDir(index int) string {
+	return filepath.Join(d.load.Keys, fmt.Sprint("journal-", index+1))
+}
 
 // startServer runs this program with some arguments, and waits until it says that it is ready.
-func startServer(ctx context.Context, at site, arguments []string) (*server, error) {
+func startServer(ctx context.Context, at host, arguments []string) (*server, error) {
 	program, err := os.Executable()
 	if err != nil {
 		return nil, err
@@ -114,7 +119,17 @@ func (s *server) stop() error {
 func (s *server) kill() {
 	_ = s.cmd.Process.Kill() // it may have ended already
 	<-s.exited
-	s.err = nil
+	s.err, s.killed = nil, true
+}
+
+// died reports whether the server has ended, other than by kill.
+func (s *server) died() bool {
+	select {
+	case <-s.exited:
+		return !s.killed
+	default:
+		return false
+	}
 }
 
 // tail keeps the end of what is written to it.

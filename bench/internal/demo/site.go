@@ -10,40 +10,72 @@ import (
 	"example.com/tommy/internal/netlab"
 )
 
+// host is where one server runs.
+type host struct {
+	address netip.Addr
+	link    string
+	start   func(*exec.Cmd) error
+	do      func(func() error) error // opens sockets there
+}
+
 // site is the network that a demo runs on.
 type site struct {
-	server, client  netip.Addr
-	serverInterface string
+	servers         []host
+	client          netip.Addr
 	clientInterface string
-	start           func(*exec.Cmd) error    // starts a process on the server's side
 	asClient        func(func() error) error // opens sockets on the clients' side
 	close           func() error
 }
 
-func loopbackSite() site {
-	local := netip.AddrFrom4([4]byte{127, 0, 0, 1})
-	return site{
-		server: local, client: local, serverInterface: "lo", clientInterface: "lo",
-		start: func(cmd *exec.Cmd) error {
-			// The signal follows the starting thread, which Run keeps for as long as it runs.
-			cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
-			return cmd.Start()
-		},
-		asClient: func(work func() error) error { return work() },
-		close:    func() error { return nil },
+func loopbackSite(servers int) site {
+	local, here := netip.AddrFrom4([4]byte{127, 0, 0, 1}), func(work func() error) error { return work() }
+	start := func(cmd *exec.Cmd) error {
+		// The signal follows the starting thread, which Run keeps for as long as it runs.
+		cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
+		return cmd.Start()
 	}
+	s := site{client: local, clientInterface: "lo", asClient: here, close: func() error { return nil }}
+	for i := range servers {
+		if servers > 1 {
+			// On an address of its own, no outgoing connection takes a replica's port while it is down.
+			local = netip.AddrFrom4([4]byte{127, 79, 0, byte(i + 1)})
+		}
+		s.servers = append(s.servers, host{address: local, link: "lo", start: start, do: here})
+	}
+	return s
 }
 
-func labSite() (site, error) {
-	lab, err := netlab.NewPair(1)
+func newLab(servers int) (*netlab.Lab, error) {
+	if servers == 1 {
+		return netlab.NewPair(1)
+	}
+	return netlab.NewSwitched(servers + 1)
+}
+
+func labSite(servers int) (site, error) {
+	lab, err := newLab(servers)
 	if err != nil {
 		return site{}, withoutXDP(err)
 	}
-	return site{
-		server: lab.Server.IPv4, client: lab.Client.IPv4,
-		serverInterface: lab.Server.Interface, clientInterface: lab.Client.Interface,
-		start: lab.Server.Start, asClient: lab.Client.Do, close: lab.Close,
-	}, nil
+	clients := lab.Hosts[servers]
+	s := site{client: clients.IPv4, clientInterface: clients.Interface, asClient: clients.Do, close: lab.Close}
+	for _, h := range lab.Hosts[:servers] {
+		s.servers = append(s.servers, host{address: h.IPv4, link: h.Interface, start: h.Start, do: h.Do})
+	}
+	return s, nil
+}
+
+// pickPeer returns a TCP address that is free now. Replicas must know each other's before they start.
+func (h host) pickPeer() (peer netip.AddrPort, err error) {
+	err = h.do(func() error {
+		listener, err := net.ListenTCP("tcp4", net.TCPAddrFromAddrPort(netip.AddrPortFrom(h.address, 0)))
+		if err != nil {
+			return fmt.Errorf("find a free port for a replica: %w", err)
+		}
+		peer = netip.AddrPortFrom(h.address, listener.Addr().(*net.TCPAddr).AddrPort().Port())
+		return listener.Close()
+	})
+	return peer, err
 }
 
 func withoutXDP(err error) error {

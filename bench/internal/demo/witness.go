@@ -60,7 +60,8 @@ func (w *witness) add(record []byte, session string, next uint64) {
 // JournalReport is what the journal held after the run.
 type JournalReport struct {
 	inspect.Summary
-	// Matches means that it is sound, and holds the one session that the subscriber saw.
+	// Matches means that it is sound, and holds the one session that the subscriber saw,
+	// and that each replica has the same bytes.
 	Matches bool `json:"matches"`
 }
 

@@ -54,11 +54,11 @@ type fleet struct {
 }
 
 // newFleet makes the clients. prepare completes each one's config.
-func newFleet(config Config, epoch int64, queues []dataplane.Queue, to dataplane.Addr,
+func newFleet(config Config, epoch int64, queues []dataplane.Queue, servers []dataplane.Addr,
 	prepare func(*sender.Config, *workload.Profile)) *fleet {
 	f := &fleet{
 		gateways: make([]gateway, config.Clients), tickAt: make([]int64, config.Clients),
-		queues: queues, line: newLine(queues[0], to), delays: config.Random(workload.DatagramStream, 0),
+		queues: queues, line: newLine(queues[0], servers), delays: config.Random(workload.DatagramStream, 0),
 		next: workload.Event{Time: never}, payload: make([]byte, config.Payload), pack: config.Pack, present: epoch,
 		outward: loss{share: config.Loss, random: config.Random(workload.LossStream, 0)},
 		inward:  loss{share: config.Loss, random: config.Random(workload.LossStream, 1)},
@@ -67,13 +67,14 @@ func newFleet(config Config, epoch int64, queues []dataplane.Queue, to dataplane
 	for i := range f.gateways {
 		g, id := &f.gateways[i], uint16(i+1)
 		g.profile = config.Profile(id, epoch)
-		machine := sender.Config{Client: id, PerDatagram: config.Pack, Random: rand.Uint64, Send: func(_ int, datagram []byte) {
+		machine := sender.Config{Client: id, PerDatagram: config.Pack, Random: rand.Uint64, Replicas: len(servers)}
+		machine.Send = func(server int, datagram []byte) {
 			if f.outward.strikes() {
 				return
 			}
 			g.lastDue = max(g.lastDue, f.present+g.profile.Delay(f.delays))
-			f.line.put(datagram, g.lastDue)
-		}}
+			f.line.put(server, datagram, g.lastDue)
+		}
 		prepare(&machine, &g.profile)
 		g.Machine = sender.New(machine)
 	}

@@ -12,12 +12,14 @@ import (
 	"net"
 	"net/netip"
 	"path/filepath"
+	"slices"
 
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/keys"
 	"example.com/tommy/internal/sender"
+	"example.com/tommy/internal/wire"
 	"example.com/tommy/ptp"
 )
 
@@ -33,17 +35,17 @@ type Config struct {
 	Pack int // events a datagram; one that is not full leaves with the next heartbeat
 	Faults
 
-	Server    string // host:port
-	Datapath  string // UDP or XDP
-	Interface string // for XDP; empty means the one that leads to the server
-	Keys      string // a folder of <id>.key files; empty means the empty key
-	CPU       int    // to pin the loop to; negative means none
-	Spin      bool   // never sleep
+	Servers   []string // host:port of the sequencer, or of each replica
+	Datapath  string   // UDP or XDP
+	Interface string   // for XDP; empty means the one that leads to the server
+	Keys      string   // a folder of <id>.key files; empty means the empty key
+	CPU       int      // to pin the loop to; negative means none
+	Spin      bool     // never sleep
 }
 
 // Default returns the default workload, for a sequencer with its default settings.
 func Default() Config {
-	return Config{Config: workload.Default(), Pack: 1, Server: "127.0.0.1:7400", Datapath: UDP, CPU: -1}
+	return Config{Config: workload.Default(), Pack: 1, Servers: []string{"127.0.0.1:7400"}, Datapath: UDP, CPU: -1}
 }
 
 // Validate names the first setting that is out of range, by its flag.
@@ -65,7 +67,7 @@ type Generator struct {
 	port       *dataplane.Port
 	responder  *ptp.Responder
 	probeLoss  *probeLoss
-	identities []ptp.Identity // by client: its latest login
+	identities [][]ptp.Identity // by client: its login to each server
 	waiter     *dataplane.Waiter
 	fleet      *fleet
 	closers    []func() error
@@ -76,7 +78,10 @@ func Open(config Config) (*Generator, error) {
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
-	g := &Generator{config: config, identities: make([]ptp.Identity, config.Clients+1)}
+	if count := len(config.Servers); count < 1 || count > wire.MaxReplicas {
+		return nil, fmt.Errorf("--server has %d addresses; give from 1 to %d", count, wire.MaxReplicas)
+	}
+	g := &Generator{config: config, identities: make([][]ptp.Identity, config.Clients+1)}
 	if err := g.open(); err != nil {
 		return nil, errors.Join(err, g.Close())
 	}
@@ -88,23 +93,45 @@ func (g *Generator) open() error {
 	if err != nil {
 		return err
 	}
-	local, server, err := route(g.config.Server)
-	if err != nil {
-		return fmt.Errorf("cannot reach --server %q: %w", g.config.Server, err)
-	}
-	if err := g.openSockets(netip.AddrPortFrom(local, 0)); err != nil {
-		return err
-	}
-	to, err := g.port.Resolve(server)
+	servers, err := g.reachServers()
 	if err != nil {
 		return err
 	}
-	g.fleet = newFleet(g.config, clock.Now(), g.port.Queues(), to, func(machine *sender.Config, profile *workload.Profile) {
+	g.fleet = newFleet(g.config, clock.Now(), g.port.Queues(), servers, func(machine *sender.Config, profile *workload.Profile) {
 		machine.Key = secrets[machine.Client]
 		g.answerProbes(machine, profile)
 	})
-	g.fleet.stall.onChange = func(client uint16, frozen bool) { g.setAnswering(g.identities[client], !frozen) }
+	g.fleet.stall.onChange = func(client uint16, frozen bool) {
+		for _, identity := range g.identities[client] {
+			g.setAnswering(identity, !frozen)
+		}
+	}
 	return nil
+}
+
+// reachServers opens the sockets on the address that leads to the servers, and finds the way to each.
+func (g *Generator) reachServers() (ways []dataplane.Addr, err error) {
+	var first netip.Addr
+	for i, server := range g.config.Servers {
+		local, remote, err := route(server)
+		switch {
+		case err != nil:
+			return nil, fmt.Errorf("cannot reach --server %q: %w", server, err)
+		case i == 0:
+			first, err = local, g.openSockets(netip.AddrPortFrom(local, 0))
+		case local != first:
+			err = fmt.Errorf("--server %q is reached from %s, and the first from %s; give addresses on one network", server, local, first)
+		}
+		if err != nil {
+			return nil, err
+		}
+		way, err := g.port.Resolve(remote)
+		if err != nil {
+			return nil, err
+		}
+		ways = append(ways, way)
+	}
+	return ways, nil
 }
 
 func (g *Generator) openSockets(local netip.AddrPort) (err error) {
@@ -145,8 +172,12 @@ func (g *Generator) answerProbes(machine *sender.Config, profile *workload.Profi
 	delay := func() int64 { return profile.Delay(delays) }
 	machine.ProbePort = g.responder.LocalAddr().Port()
 	machine.OnSession = func(session uint64, open bool) {
-		g.identities[id] = ptp.Identity{Client: id, Session: session, Key: key, Clock: profile.Clock, Delay: delay}
-		g.setAnswering(g.identities[id], open)
+		identity := ptp.Identity{Client: id, Session: session, Key: key, Clock: profile.Clock, Delay: delay}
+		g.identities[id] = slices.DeleteFunc(g.identities[id], func(old ptp.Identity) bool { return old.Session == session })
+		if open {
+			g.identities[id] = append(g.identities[id], identity)
+		}
+		g.setAnswering(identity, open)
 	}
 }
 

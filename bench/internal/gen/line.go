@@ -29,7 +29,9 @@ func (t transit) before(other transit) bool {
 // line is the simulated network: it holds each datagram until it is due, then sends it.
 type line struct {
 	queue   dataplane.Queue
+	servers []dataplane.Addr
 	slots   [][wire.MaxDatagram]byte
+	bound   [lineSlots]uint8 // by slot: the server that it goes to
 	free    []uint16
 	waiting []transit // a binary heap; container/heap would allocate for each datagram
 	serial  uint32
@@ -42,13 +44,10 @@ type line struct {
 	sent, dropped uint64
 }
 
-func newLine(queue dataplane.Queue, to dataplane.Addr) *line {
-	l := &line{queue: queue, slots: make([][wire.MaxDatagram]byte, lineSlots), waiting: make([]transit, 0, lineSlots)}
+func newLine(queue dataplane.Queue, servers []dataplane.Addr) *line {
+	l := &line{queue: queue, servers: servers, slots: make([][wire.MaxDatagram]byte, lineSlots), waiting: make([]transit, 0, lineSlots)}
 	for slot := range uint16(lineSlots) {
 		l.free = append(l.free, slot)
-	}
-	for i := range l.packets {
-		l.packets[i].Addr = to
 	}
 	return l
 }
@@ -67,13 +66,14 @@ func (l *line) nextDue() int64 {
 }
 
 // put copies a datagram in. A full line loses it, as a switch would, and the protocol repairs that.
-func (l *line) put(datagram []byte, due int64) {
+func (l *line) put(server int, datagram []byte, due int64) {
 	if len(l.free) == 0 {
 		l.dropped++
 		return
 	}
 	slot := l.free[len(l.free)-1]
 	l.free = l.free[:len(l.free)-1]
+	l.bound[slot] = uint8(server)
 	l.serial++
 	added := transit{due: due, serial: l.serial, slot: slot, size: uint16(copy(l.slots[slot][:], datagram))}
 
@@ -109,6 +109,7 @@ func (l *line) release(until int64) error {
 		for ; l.ready < burst && len(l.waiting) > 0 && l.waiting[0].due <= until; l.ready++ {
 			next := l.takeFirst()
 			l.packets[l.ready].Data, l.held[l.ready] = l.slots[next.slot][:next.size], next.slot
+			l.packets[l.ready].Addr = l.servers[l.bound[next.slot]]
 		}
 		taken, err := l.queue.Send(l.packets[:l.ready])
 		l.free = append(l.free, l.held[:taken]...)

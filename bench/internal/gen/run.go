@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"example.com/tommy/dataplane"
@@ -65,7 +66,7 @@ func (g *Generator) logIn(ctx context.Context) error {
 	absent := g.fleet.count(func(m *sender.Machine) bool { return m.Stats().Logins == 0 })
 	if absent > 0 {
 		return fmt.Errorf("%d of %d clients could not log in at %s within %v; check that tommy serve listens there, "+
-			"and that --keys holds its keys", absent, g.config.Clients, g.config.Server, patience)
+			"and that --keys holds its keys", absent, g.config.Clients, strings.Join(g.config.Servers, ", "), patience)
 	}
 	return fmt.Errorf("the sequencer had not measured every clock after %v; check that its probes reach %s",
 		patience, g.responder.LocalAddr())
