@@ -45,7 +45,7 @@ func newDemoCommand() *cobra.Command {
 	}
 	addWorkloadFlags(cmd, &config.Config, &config.Pack)
 	cmd.Flags().StringVar(&config.Datapath, "datapath", config.Datapath, "af_xdp, udp, or auto: af_xdp for root, else udp")
-	cmd.Flags().IntVar(&config.Replicas, "replicas", config.Replicas, "run a cluster of this many servers; the defaults are then --events 100000 --gap 50us")
+	cmd.Flags().IntVar(&config.Replicas, "replicas", config.Replicas, "run a cluster of this many servers; the defaults are then --clients 20 --events 100000 --gap 50us")
 	cmd.Flags().Float64Var(&config.Loss, "loss", 0, "drill: lose this `share` of datagrams on every path, up to 0.25")
 	cmd.Flags().BoolVar(&config.Crash, "crash", false, "drill: kill the sequencer, or the leader, halfway, and start it again")
 	cmd.Flags().BoolVar(&config.Stall, "stall", false, "drill: freeze one client for half a second")
@@ -55,10 +55,16 @@ func newDemoCommand() *cobra.Command {
 
 // lightenForReplicas lowers the default load, since all replicas share this machine's cores.
 func lightenForReplicas(cmd *cobra.Command, config *bench.DemoConfig) {
-	if config.Replicas > 1 && !cmd.Flags().Changed("events") {
+	if config.Replicas <= 1 {
+		return
+	}
+	if !cmd.Flags().Changed("clients") {
+		config.Clients = 20
+	}
+	if !cmd.Flags().Changed("events") {
 		config.Events = 100_000
 	}
-	if config.Replicas > 1 && !cmd.Flags().Changed("gap") {
+	if !cmd.Flags().Changed("gap") {
 		config.Gap = 50 * time.Microsecond
 	}
 }
