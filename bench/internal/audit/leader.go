@@ -36,6 +36,13 @@ func (a *Auditor) ExpectClocks(skews []time.Duration) {
 	a.leader.skews = skews
 }
 
+// Failovers returns how often the feed has changed clocks.
+func (a *Auditor) Failovers() uint64 {
+	a.lock.Lock()
+	defer a.lock.Unlock()
+	return a.leader.changes
+}
+
 // TrueTime takes the skew of the latest event's leader off a time on the feed.
 func (a *Auditor) TrueTime(onFeed int64) int64 {
 	a.lock.Lock()

@@ -263,7 +263,10 @@ func (d *demo) listen(ctx context.Context) error {
 		batch, err := d.subscriber.Next(ctx)
 		switch {
 		case err == nil:
+			before := d.auditor.Failovers()
 			d.auditor.Add(batch, clock.Now())
+			// A new leader gives notice of a restart only for live clients, and there may be none.
+			d.witness.restarted = d.witness.restarted || d.auditor.Failovers() > before
 			d.witness.batch(batch)
 			d.heard.Store(d.witness.next)
 			if crashAhead && d.crashIsDue() {
