@@ -15,8 +15,10 @@ import (
 const (
 	proposalSlots = 64
 	// pipeline is the most entries in flight. Groups that wait meanwhile share the next one.
-	pipeline    = 3
-	entryTarget = 512 << 10
+	pipeline = 8
+	// With one more group on top, an entry stays under the 256 KiB that the library decodes in one piece.
+	entryTarget = 100 << 10
+	slotSize    = 256 << 10
 	watch       = 5 * time.Millisecond
 )
 
@@ -48,7 +50,7 @@ type proposer struct {
 func (p *proposer) open(n *Node) (err error) {
 	p.node, p.ring, p.handovers = n, dataplane.NewRing[proposal](proposalSlots), make(chan handover)
 	for range proposalSlots {
-		p.ring.Reserve().encoded = make([]byte, 0, entryTarget)
+		p.ring.Reserve().encoded = make([]byte, 0, slotSize)
 		p.ring.Publish()
 		p.ring.Next()
 		p.ring.Release()

@@ -45,6 +45,51 @@ type reply struct {
 type stream struct {
 	net.Conn
 	reader *bufio.Reader
+	under  *corked
+}
+
+// corked lies under TLS, which would make a system call for each record of 16 KB.
+type corked struct {
+	net.Conn
+	mu      sync.Mutex // TLS may also write while it reads or closes
+	holding bool
+	held    []byte
+}
+
+func (c *corked) Write(records []byte) (int, error) {
+	c.mu.Lock()
+	if !c.holding {
+		c.mu.Unlock()
+		return c.Conn.Write(records)
+	}
+	defer c.mu.Unlock()
+	c.held = append(c.held, records...)
+	return len(records), nil
+}
+
+func (c *corked) hold(holding bool) []byte {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	held := c.held
+	c.holding, c.held = holding, held[:0]
+	return held
+}
+
+func newStream(conn net.Conn, secure func(net.Conn, *tls.Config) *tls.Conn, settings *tls.Config) stream {
+	under := &corked{Conn: conn}
+	secured := secure(under, settings)
+	return stream{secured, bufio.NewReaderSize(secured, maxLine), under}
+}
+
+// Write sends all the records of a large write in one system call.
+func (s stream) Write(data []byte) (int, error) {
+	if len(data) < maxLine {
+		return s.Conn.Write(data) // a handshake, too, must not be held
+	}
+	s.under.hold(true)
+	written, err := s.Conn.Write(data)
+	_, flushErr := s.under.Conn.Write(s.under.hold(false))
+	return written, errors.Join(err, flushErr)
 }
 
 func (s stream) Read(into []byte) (int, error) { return s.reader.Read(into) }
@@ -61,12 +106,12 @@ func (s stream) readLine(into any) error {
 func call(settings *tls.Config, replica int, address string, asked request, timeout time.Duration) (s stream, answer reply, err error) {
 	settings = settings.Clone()
 	settings.ServerName = certs.Name(replica)
-	conn, err := tls.DialWithDialer(&net.Dialer{Timeout: min(timeout, callTimeout)}, "tcp", address, settings)
+	conn, err := net.DialTimeout("tcp", address, min(timeout, callTimeout))
 	if err != nil {
 		return s, answer, err
 	}
-	s, asked.Version = stream{conn, bufio.NewReaderSize(conn, maxLine)}, protocolVersion
-	if err = errors.Join(conn.SetDeadline(time.Now().Add(timeout)), json.NewEncoder(conn).Encode(asked)); err == nil {
+	s, asked.Version = newStream(conn, tls.Client, settings), protocolVersion
+	if err = errors.Join(conn.SetDeadline(time.Now().Add(timeout)), json.NewEncoder(s).Encode(asked)); err == nil {
 		err = s.readLine(&answer)
 	}
 	if err == nil && answer.Error != "" {
@@ -95,8 +140,8 @@ func (n *Node) accept() {
 		slots <- struct{}{}
 		handlers.Go(func() {
 			defer func() { <-slots }()
-			secured := tls.Server(conn, n.config.TLS)
-			if kept := n.serve(stream{secured, bufio.NewReaderSize(secured, maxLine)}); !kept {
+			secured := newStream(conn, tls.Server, n.config.TLS)
+			if kept := n.serve(secured); !kept {
 				_ = secured.Close()
 			}
 		})

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 
 	"github.com/vishvananda/netlink"
 )
@@ -116,6 +117,10 @@ func addBridge(hosts []*Host) error {
 	bridge.Name = "switch"
 	if err := netlink.LinkAdd(bridge); err != nil {
 		return err
+	}
+	// A switch has no firewall. These exist only where the module is loaded, and are this namespace's own.
+	for _, table := range []string{"iptables", "ip6tables"} {
+		_ = os.WriteFile("/proc/sys/net/bridge/bridge-nf-call-"+table, []byte("0"), 0)
 	}
 	for i, host := range hosts {
 		name := fmt.Sprint("port", i)

@@ -188,7 +188,17 @@ func (s *suite) latency() error {
 		}
 		s.report.Latency = append(s.report.Latency, point)
 	}
-	return nil
+	if s.Quick {
+		return nil
+	}
+	// Three replicas cannot spin on two cores.
+	point := LatencyPoint{Load: "3 replicas", Rate: 10_000}
+	load := wirebench.Load{Rate: point.Rate, Latency: true}
+	if point.Tommy, err = s.measure(wirebench.Replicated, load); err == nil {
+		point.Plain, err = s.measure(wirebench.PlainFIFO, load)
+	}
+	s.report.Latency = append(s.report.Latency, point)
+	return err
 }
 
 func (s *suite) cost() (err error) {

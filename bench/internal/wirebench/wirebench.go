@@ -161,7 +161,7 @@ func (r *run) arguments(index int) []string {
 	arguments := []string{
 		"serve", "--datapath", string(datapath), "--listen", listen, "--feed", r.group.String(), "--keys", r.dir,
 		"--journal", filepath.Join(r.dir, fmt.Sprint("journal", index)), "--http", "127.0.0.1:0",
-		"--rerequest-allow", r.near.address.String(), fmt.Sprint("--spin=", r.load.Latency),
+		"--rerequest-allow", r.near.address.String(), fmt.Sprint("--spin=", r.load.Latency && r.kind != Replicated),
 	}
 	if r.kind != Replicated {
 		return append(arguments, fmt.Sprint("--cpu=", sequencerCPU()))
