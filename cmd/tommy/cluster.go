@@ -29,6 +29,7 @@ func newClusterCommand() *cobra.Command {
 func addOperatorFlags(cmd *cobra.Command) func() (cluster.Operator, error) {
 	load := addConfigFlags(cmd, "replica", "peer", "keys")
 	return func() (operator cluster.Operator, err error) {
+		preferInstalledConfig(cmd)
 		settings, err := load()
 		if err != nil {
 			return operator, err

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -28,6 +29,7 @@ var configFlags = []struct {
 	{"http", "http", "", "`address` for metrics (default 127.0.0.1:7403)"},
 	{"replica", "cluster.replica", int64(0), "this replica's `number` in a cluster"},
 	{"peer", "cluster.peers", []string(nil), "a `replica` of the cluster, as 2=192.0.2.2:7404; repeat it for each"},
+	{"control", "control", "", "`path` of the control socket (default: control.sock in the journal)"},
 	{"cpu", "threads.cpu", int64(0), "pin the ordering thread to this `CPU`"},
 	{"spin", "threads.spin", false, "never sleep, for the lowest latency"},
 }
@@ -71,3 +73,19 @@ func addConfigFlags(cmd *cobra.Command, only ...string) (load func(...config.Ove
 }
 
 func valueOf[T any](flag *T) func() any { return func() any { return *flag } }
+
+const installedConfig = "/etc/tommy/tommy.toml"
+
+// preferInstalledConfig points a command that talks to a sequencer at the installed one, unless
+// a flag says where to look or one has been run in this folder.
+func preferInstalledConfig(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	chosen := flags.Changed("config")
+	for _, flag := range configFlags {
+		chosen = chosen || flags.Changed(flag.name)
+	}
+	_, localErr := os.Stat(config.Default().ControlSocket())
+	if _, err := os.Stat(installedConfig); err == nil && localErr != nil && !chosen {
+		_ = flags.Set("config", installedConfig) // any text is a valid value
+	}
+}

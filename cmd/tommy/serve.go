@@ -1,13 +1,18 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"log/slog"
+	"os"
+	"os/signal"
 	"runtime/debug"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/server"
 )
 
@@ -19,7 +24,8 @@ func newServeCommand() *cobra.Command {
 		Short: "Run the sequencer",
 		Long: `Run the sequencer. With no config it stays on loopback and needs no privileges.
 Flags win over the config file. Once ready, it prints its addresses as one line of JSON.
-On SIGTERM or Ctrl-C it releases what waits, ends the feed and detaches.`,
+On SIGTERM or Ctrl-C it releases what waits, ends the feed and detaches.
+On SIGHUP it reloads the clients, their rates and their keys.`,
 		Example: `  tommy serve
   tommy serve --config /etc/tommy/tommy.toml
   tommy serve --listen 192.0.2.1:7400 --datapath af_xdp --keys keys --cpu 3`,
@@ -37,11 +43,15 @@ On SIGTERM or Ctrl-C it releases what waits, ends the feed and detaches.`,
 		// Most of the heap is buffers that last for good; the default would let garbage match them.
 		debug.SetGCPercent(15)
 		log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
+		hangups := make(chan os.Signal, 1)
+		signal.Notify(hangups, syscall.SIGHUP)
+		defer signal.Stop(hangups)
 		sequencer, err := server.Open(settings, log)
 		if err != nil {
 			return err
 		}
 		return sequencer.Run(cmd.Context(), func() {
+			go reloadOn(cmd.Context(), hangups, load, sequencer, log)
 			info := sequencer.Info()
 			log.Info("serving", "listen", info.Listen, "mode", info.Mode, "session", info.Session)
 			if err := json.NewEncoder(cmd.OutOrStdout()).Encode(info); err != nil {
@@ -50,4 +60,27 @@ On SIGTERM or Ctrl-C it releases what waits, ends the feed and detaches.`,
 		})
 	}
 	return cmd
+}
+
+func reloadOn(ctx context.Context, hangups <-chan os.Signal, load func(...config.Override) (*config.Config, error), sequencer *server.Server, log *slog.Logger) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-hangups:
+		}
+		needsRestart := false
+		settings, err := load()
+		if err == nil {
+			needsRestart, err = sequencer.Reload(settings)
+		}
+		switch {
+		case err != nil:
+			log.Error("not reloaded; the old settings stay", "error", err)
+		case needsRestart:
+			log.Warn("reloaded the clients, rates and keys; the other changes take a restart")
+		default:
+			log.Info("reloaded the clients, rates and keys")
+		}
+	}
 }

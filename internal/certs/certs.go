@@ -15,6 +15,8 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"example.com/tommy/internal/keys"
 )
 
 const (
@@ -92,7 +94,7 @@ func create(path string, data []byte, mode fs.FileMode) error {
 		return err
 	}
 	_, err = file.Write(data)
-	return errors.Join(err, file.Sync(), file.Close())
+	return errors.Join(err, keys.Adopt(path), file.Sync(), file.Close())
 }
 
 // Load returns the TLS settings with which a replica both accepts and dials.

@@ -14,6 +14,7 @@ type Config struct {
 	Interface    string
 	Datapath     string
 	HTTP         netip.AddrPort
+	Control      string
 	Keys         string
 	AllowKeyless bool
 
@@ -143,4 +144,10 @@ func Default() *Config {
 		Limits:  Limits{Buffer: 256 << 10},
 		origins: map[string]string{},
 	}
+}
+
+// Values returns the settings without the record of where each was set, for comparing.
+func (c Config) Values() Config {
+	c.origins = nil
+	return c
 }

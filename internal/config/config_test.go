@@ -57,7 +57,7 @@ func TestErrorsNameLineKeyAndFix(t *testing.T) {
 
 func TestRoster(t *testing.T) {
 	c := Default()
-	if roster, err := c.Roster(); err != nil || len(roster) != 1024 {
+	if roster, err := c.Roster(nil); err != nil || len(roster) != 1024 {
 		t.Fatalf("without keys: %d clients, %v", len(roster), err)
 	}
 	c.Keys = t.TempDir()
@@ -65,11 +65,11 @@ func TestRoster(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if roster, err := c.Roster(); err != nil || len(roster) != 1 || roster[0].ID != 9 || string(roster[0].Key) != string(secret) {
+	if roster, err := c.Roster(nil); err != nil || len(roster) != 1 || roster[0].ID != 9 || string(roster[0].Key) != string(secret) {
 		t.Fatalf("with one key: %d clients, %v", len(roster), err)
 	}
 	c.Clients = []Client{{ID: 3}}
-	if _, err := c.Roster(); err == nil || !strings.Contains(err.Error(), "3.key") {
+	if _, err := c.Roster(nil); err == nil || !strings.Contains(err.Error(), "3.key") {
 		t.Fatalf("with a listed client that has no key: %v", err)
 	}
 }

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"io/fs"
+	"slices"
 
 	"example.com/tommy/internal/keys"
 	"example.com/tommy/internal/wire"
@@ -16,52 +17,53 @@ type Member struct {
 }
 
 // Roster returns who may log in: with keys, each client that has a key file; without, the
-// clients listed, or every id if none is.
-func (c *Config) Roster() ([]Member, error) {
+// clients listed, or every id if none is. The changes, which may be nil, come on top.
+func (c *Config) Roster(changes *Changes) (roster []Member, err error) {
+	if changes == nil {
+		changes = new(Changes)
+	}
+	var keyed []uint16
 	if c.Keys != "" {
-		return c.keyedRoster()
-	}
-	var roster []Member
-	for _, client := range c.Clients {
-		roster = append(roster, Member{Client: client})
-	}
-	for id := 1; id <= wire.MaxClient && len(c.Clients) == 0; id++ {
-		roster = append(roster, Member{Client: c.client(id)})
-	}
-	return roster, nil
-}
-
-func (c *Config) keyedRoster() ([]Member, error) {
-	ids, err := keys.List(c.Keys)
-	if err != nil {
-		return nil, c.Problem("keys", "%w", err)
-	}
-	roster, hasKey := make([]Member, len(ids)), map[int]bool{}
-	for i, id := range ids {
-		member, path := &roster[i], keys.Path(c.Keys, id)
-		member.Client, hasKey[int(id)] = c.client(int(id)), true
-		if member.Key, err = keys.Read(path); err != nil {
-			return nil, err
-		}
-		if member.PreviousKey, err = keys.Read(path + keys.PreviousSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return nil, err
+		if keyed, err = keys.List(c.Keys); err != nil {
+			return nil, c.Problem("keys", "%w", err)
 		}
 	}
-	for _, client := range c.Clients {
-		if !hasKey[client.ID] {
+	for id := 1; id <= wire.MaxClient; id++ {
+		at := slices.IndexFunc(c.Clients, func(client Client) bool { return client.ID == id })
+		member := Member{Client: Client{ID: id, Rate: c.Limits.Rate}}
+		if at >= 0 {
+			member.Client = c.Clients[at]
+		}
+		if rate, changed := changes.Rates[id]; changed {
+			member.Rate = rate
+		}
+		admitted, changed := changes.Admitted[id]
+		_, hasKey := slices.BinarySearch(keyed, uint16(id))
+		switch {
+		case hasKey: // a key file put back admits a client again
+			if err := member.readKeys(c.Keys); err != nil {
+				return nil, err
+			}
+		case changed && !admitted:
+			continue
+		case c.Keys != "" && at >= 0:
 			return nil, c.Problem("keys", "client %d is listed but %s does not exist; run 'tommy keygen --keys %s %d', or remove its entry",
-				client.ID, keys.Path(c.Keys, uint16(client.ID)), c.Keys, client.ID)
+				id, keys.Path(c.Keys, uint16(id)), c.Keys, id)
+		case c.Keys != "" || !admitted && at < 0 && len(c.Clients) > 0:
+			continue
 		}
+		roster = append(roster, member)
 	}
 	return roster, nil
 }
 
-// client returns a client's entry, or the defaults if it has none.
-func (c *Config) client(id int) Client {
-	for _, client := range c.Clients {
-		if client.ID == id {
-			return client
-		}
+func (m *Member) readKeys(dir string) (err error) {
+	path := keys.Path(dir, uint16(m.ID))
+	if m.Key, err = keys.Read(path); err != nil {
+		return err
 	}
-	return Client{ID: id, Rate: c.Limits.Rate}
+	if m.PreviousKey, err = keys.Read(path + keys.PreviousSuffix); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
 }

@@ -10,7 +10,8 @@ import (
 // A setter checks a value as TOML gives it, and stores it.
 type setter func(value any) error
 
-const maxRate = 1_000_000_000
+// MaxRate is the highest rate limit, in events a second.
+const MaxRate = 1_000_000_000
 
 // settings maps each key outside [[client]] to its field.
 func (c *Config) settings() map[string]setter {
@@ -19,6 +20,7 @@ func (c *Config) settings() map[string]setter {
 		"interface":     into(&c.Interface, text),
 		"datapath":      into(&c.Datapath, oneOf("udp", "af_xdp")),
 		"http":          into(&c.HTTP, address),
+		"control":       into(&c.Control, text),
 		"keys":          into(&c.Keys, text),
 		"allow_keyless": into(&c.AllowKeyless, boolean),
 
@@ -66,7 +68,7 @@ func (c *Config) settings() map[string]setter {
 		"cluster.election_timeout": into(&c.Cluster.ElectionTimeout, duration(30*time.Millisecond, time.Minute)),
 
 		"limits.buffer": into(&c.Limits.Buffer, size(4<<10, 64<<20)),
-		"limits.rate":   into(&c.Limits.Rate, integer(0, maxRate)),
+		"limits.rate":   into(&c.Limits.Rate, integer(0, MaxRate)),
 	}
 }
 
@@ -75,7 +77,7 @@ func (c *Client) settings() map[string]setter {
 	return map[string]setter{
 		"id":        into(&c.ID, integer(1, wire.MaxClient)),
 		"name":      into(&c.Name, label),
-		"rate":      into(&c.Rate, integer(0, maxRate)),
+		"rate":      into(&c.Rate, integer(0, MaxRate)),
 		"source":    into(&c.Source, source),
 		"asymmetry": into(&c.Asymmetry, duration(-time.Second, time.Second)),
 	}

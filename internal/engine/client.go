@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/feed"
 	"example.com/tommy/internal/fifo"
 	"example.com/tommy/internal/ledger"
 	"example.com/tommy/internal/wire"
@@ -48,10 +49,10 @@ type client struct {
 	logins     uint64
 	instance   uint64
 	login      wire.Login
-	guess      int64  // at the correction, from the Login's arrival
-	loginGroup uint64 // the serial of the group with its note
-	trackedAs  uint64 // the session that Clocks knows of
-	loggedOut  bool
+	guess      int64       // at the correction, from the Login's arrival
+	loginGroup uint64      // the serial of the group with its note
+	trackedAs  uint64      // the session that Clocks knows of
+	leaving    feed.Reason // why its session was closed
 	source     wire.Source // as it was at the login
 	reports    uint64
 

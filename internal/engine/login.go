@@ -65,7 +65,7 @@ func (e *Engine) beginSession(c *client, session uint64, login wire.Login, in *D
 	e.closeSession(c)
 	c.logins++
 	c.phase, c.session, c.instance, c.login = handover, session, login.Instance, login
-	c.addr, c.key, c.heardAt, c.loggedOut = in.From, in.Key, in.Arrival, false
+	c.addr, c.key, c.heardAt = in.From, in.Key, in.Arrival
 	if e.following {
 		c.phase, c.state, c.ackNow = standby, wire.Standby, true
 	}
@@ -82,6 +82,7 @@ func (e *Engine) beginSession(c *client, session uint64, login wire.Login, in *D
 func (e *Engine) closeSession(c *client) {
 	c.phase, c.state, c.session, c.hasClock = closed, wire.Offline, 0, false
 	c.early, c.announced, c.ackAtDone = wire.Heartbeat{}, 0, 0
+	c.leaving = feed.ReasonLogin
 	e.stash.clear(&c.stashed)
 	e.attend(c)
 }
@@ -95,7 +96,7 @@ func (e *Engine) onLogout(c *client, body []byte, in *Datagram) {
 	e.confirm(c, acked)
 	e.refuse(c, c.session, wire.ClosedUnknown, in)
 	e.closeSession(c)
-	c.loggedOut = true
+	c.leaving = feed.ReasonLogout
 }
 
 func (e *Engine) refuse(c *client, session uint64, reason wire.CloseReason, in *Datagram) {
@@ -105,11 +106,7 @@ func (e *Engine) refuse(c *client, session uint64, reason wire.CloseReason, in *
 // advanceLogin takes a client that is not open one step on. The output has room.
 func (e *Engine) advanceLogin(c *client, now int64) {
 	if c.member {
-		reason := feed.ReasonLogin
-		if c.loggedOut {
-			reason = feed.ReasonLogout
-		}
-		e.setMember(c, feed.Left, reason, now)
+		e.setMember(c, feed.Left, c.leaving, now)
 	}
 	if c.released < c.received {
 		return

@@ -14,6 +14,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 
 	"example.com/tommy/internal/textfile"
 	"example.com/tommy/internal/wire"
@@ -35,9 +36,21 @@ func Write(dir string, id uint16) ([]byte, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
+	return writeNew(Path(dir, id))
+}
+
+// Ensure makes a key for a client that has none.
+func Ensure(dir string, id uint16) error {
+	_, err := os.Lstat(Path(dir, id))
+	if errors.Is(err, fs.ErrNotExist) {
+		_, err = Write(dir, id)
+	}
+	return err
+}
+
+func writeNew(path string) ([]byte, error) {
 	secret := make([]byte, Size)
 	_, _ = rand.Read(secret) // never fails
-	path := Path(dir, id)
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
 		return nil, errExists(path)
@@ -46,10 +59,21 @@ func Write(dir string, id uint16) ([]byte, error) {
 		return nil, err
 	}
 	_, err = fmt.Fprintf(file, "%x\n", secret)
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+	if err = errors.Join(err, Adopt(path), file.Sync(), file.Close()); err != nil {
 		return nil, errors.Join(err, os.Remove(path))
 	}
 	return secret, nil
+}
+
+// Adopt gives a file that root has made to the owner of its folder, so that a sequencer that
+// runs as that user can read it.
+func Adopt(path string) error {
+	folder, err := os.Stat(filepath.Dir(path))
+	if err != nil || os.Geteuid() != 0 {
+		return err
+	}
+	owner := folder.Sys().(*syscall.Stat_t)
+	return os.Lchown(path, int(owner.Uid), int(owner.Gid))
 }
 
 // Read returns the secret in a key file.

@@ -58,6 +58,7 @@ func (s *Server) order(ready func()) error {
 // it found, or a full burst if the engine has more to do at once.
 func (s *Server) step() (now int64, found int, err error) {
 	s.clocks.handOver(s.engine)
+	s.operator.runErrand()
 	found, err = s.intake.deliver(s.engine)
 	if err != nil {
 		return 0, 0, fmt.Errorf("cannot receive: %w", err)

@@ -36,8 +36,9 @@ type Server struct {
 	session mold.Session
 	closers []func() error
 
-	roster atomic.Pointer[[]config.Member]
-	keys   atomic.Pointer[engine.Keyring]
+	operator operator
+	roster   atomic.Pointer[[]config.Member]
+	keys     atomic.Pointer[engine.Keyring]
 
 	journal   storage  // nil without one
 	replica   *replica // nil for a single server
@@ -72,7 +73,7 @@ type Info struct {
 // Open opens every socket, in the calling goroutine. Run must follow, and closes them.
 func Open(settings *config.Config, log *slog.Logger) (*Server, error) {
 	s := &Server{config: settings, log: log, ledger: new(ledger.Ledger), stats: latest.New[snapshot]()}
-	for _, step := range []func() error{s.loadRoster, s.openJournal, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb} {
+	for _, step := range []func() error{s.loadRoster, s.openJournal, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.close())
 		}
@@ -114,6 +115,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 	s.intake.start(helpers, group)
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
 	group.Go(func() error { return s.keepHouse(helpers) })
+	group.Go(func() error { return s.serveControl(helpers) })
 	group.Go(func() error { return s.web.run(helpers) })
 	group.Go(func() error {
 		defer stopHelpers()
@@ -129,23 +131,6 @@ func (s *Server) close() (err error) {
 	return err
 }
 
-func (s *Server) loadRoster() error {
-	roster, err := s.config.Roster()
-	if err != nil {
-		return err
-	}
-	keyring := new(engine.Keyring)
-	for _, member := range roster {
-		keyring[member.ID].Current = engine.NewKey(member.Key)
-		if member.PreviousKey != nil {
-			keyring[member.ID].Previous = engine.NewKey(member.PreviousKey)
-		}
-	}
-	s.roster.Store(&roster)
-	s.keys.Store(keyring)
-	return nil
-}
-
 func (s *Server) openPort() (err error) {
 	c := s.config
 	settings := dataplane.Config{
@@ -155,9 +140,7 @@ func (s *Server) openPort() (err error) {
 	if c.XDP.Mode != "auto" {
 		settings.Mode = c.XDP.Mode
 	}
-	for _, member := range *s.roster.Load() {
-		settings.Clients = append(settings.Clients, uint16(member.ID))
-	}
+	settings.Clients = idsOf(*s.roster.Load())
 	if s.port, err = dataplane.Open(settings); err != nil {
 		return err
 	}
@@ -224,8 +207,6 @@ func (s *Server) startEngine() (err error) {
 		return fmt.Errorf("cannot start ordering: %w", err)
 	}
 	s.commits.Engine, s.commits.Publish = s.engine, s.outlet.Publish
-	for _, member := range *s.roster.Load() {
-		s.engine.Admit(uint16(member.ID), engine.Policy{Rate: member.Rate, Source: member.Source})
-	}
+	s.admit(*s.roster.Load())
 	return nil
 }
