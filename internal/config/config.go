@@ -14,6 +14,7 @@ type Config struct {
 	Interface    string
 	Datapath     string
 	HTTP         netip.AddrPort
+	LogFormat    string
 	Control      string
 	Keys         string
 	AllowKeyless bool
@@ -124,6 +125,7 @@ const (
 func Default() *Config {
 	return &Config{
 		Listen:    netip.MustParseAddrPort("127.0.0.1:7400"),
+		LogFormat: "text",
 		Datapath:  "udp",
 		HTTP:      netip.MustParseAddrPort("127.0.0.1:7403"),
 		XDP:       XDP{Mode: "auto", Frames: 16384},

@@ -21,6 +21,7 @@ func (c *Config) settings() map[string]setter {
 		"datapath":      into(&c.Datapath, oneOf("udp", "af_xdp")),
 		"http":          into(&c.HTTP, address),
 		"control":       into(&c.Control, text),
+		"log_format":    into(&c.LogFormat, oneOf("text", "json")),
 		"keys":          into(&c.Keys, text),
 		"allow_keyless": into(&c.AllowKeyless, boolean),
 

@@ -10,8 +10,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"example.com/tommy/internal/cluster"
+	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/engine"
 	"example.com/tommy/internal/feed"
+	"example.com/tommy/internal/logs"
 	"example.com/tommy/internal/wire"
 	"example.com/tommy/ptp"
 )
@@ -26,6 +28,9 @@ type Observation struct {
 	JournalWritten                  uint64
 	JournalKept                     int64
 	Replica                         *cluster.Status // nil for a single server
+	Problem                         string          // why the server is not ready
+	Roster                          []config.Member
+	DiskFree                        float64 // below 0 without a journal
 	RingDepths                      []int
 	Estimates                       []ptp.Estimate
 }
@@ -51,6 +56,16 @@ func (observe collector) Collect(out chan<- prometheus.Metric) {
 	s.clients(seen)
 	s.counter("journal_written_bytes_total", "Bytes written to the journal.", seen.JournalWritten)
 	s.gauge("journal_size_bytes", "Bytes that the journal keeps.", float64(seen.JournalKept))
+	if seen.DiskFree >= 0 {
+		s.gauge("journal_disk_free_bytes", "Room left on the journal's disk.", seen.DiskFree)
+	}
+	s.flag("ready", "1 while /readyz answers 200.", seen.Problem == "")
+	s.counter("log_lines_suppressed_total", "Log lines that the rate limit dropped.", logs.Suppressed.Load())
+	for _, member := range seen.Roster {
+		if member.Name != "" {
+			s.gauge("client_info", "1, with a client's name.", 1, "client", strconv.Itoa(member.ID), "name", member.Name)
+		}
+	}
 	s.flag("commits_paused", "1 while events cannot be committed, and so are not acknowledged.", seen.Engine.Paused)
 	if r := seen.Replica; r != nil {
 		s.flag("replica_leading", "1 while this replica orders events.", !seen.Engine.Following)

@@ -1,6 +1,8 @@
 package server
 
 import (
+	"golang.org/x/sys/unix"
+
 	"example.com/tommy/internal/engine"
 	"example.com/tommy/internal/metrics"
 )
@@ -11,6 +13,7 @@ func (s *Server) observe() *metrics.Observation {
 	s.stats.Load(shown)
 	seen := &metrics.Observation{
 		Engine: &shown.Stats, Mode: s.port.Mode(), Session: shown.Session.String(),
+		Problem: s.problem(shown), DiskFree: -1, Roster: *s.roster.Load(),
 		NextMessage: shown.Next, Epoch: shown.Epoch, FeedPackets: shown.FeedPackets,
 		Drops:      map[string]map[string]uint64{"port": s.port.Drops(), "sequencer": {"send_queue_full": shown.Unsent}},
 		Probes:     s.clocks.prober.Counters(),
@@ -22,6 +25,9 @@ func (s *Server) observe() *metrics.Observation {
 	}
 	if s.journal != nil {
 		seen.JournalWritten, seen.JournalKept = s.journal.Written(), s.journal.Kept()
+		if disk := new(unix.Statfs_t); unix.Statfs(s.config.Journal.Dir, disk) == nil {
+			seen.DiskFree = float64(disk.Bavail) * float64(disk.Bsize)
+		}
 	}
 	for reason := range engine.DropReasons {
 		count := shown.Drops[reason]

@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -69,6 +70,9 @@ func TestFullDiskPausesAndThenCarriesOn(t *testing.T) {
 	}()
 	s.await("the pause", func() bool { return sender.Stats().Paused })
 	s.awaitMetric("tommy_commits_paused 1")
+	if got := s.get("/readyz") + s.get("/healthz"); !strings.Contains(got, "disk is full") || !strings.HasSuffix(got, "ok\n") {
+		t.Errorf("on a full disk, /readyz and /healthz say %q", got)
+	}
 	if stats := sender.Stats(); stats.Done > 100 || stats.Last == 1500 {
 		t.Errorf("on a full disk: %+v", stats)
 	}

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"sync/atomic"
 
+	"github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
@@ -36,6 +37,7 @@ type Server struct {
 	session mold.Session
 	closers []func() error
 
+	watcher  watcher
 	operator operator
 	roster   atomic.Pointer[[]config.Member]
 	keys     atomic.Pointer[engine.Keyring]
@@ -97,6 +99,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 	group, helpers := errgroup.WithContext(helpers)
 	stop := func() {
 		s.stopping.Store(true)
+		_, _ = daemon.SdNotify(false, daemon.SdNotifyStopping)
 		s.waiter.Wake()
 	}
 	if s.replica == nil {
@@ -116,10 +119,15 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
 	group.Go(func() error { return s.keepHouse(helpers) })
 	group.Go(func() error { return s.serveControl(helpers) })
-	group.Go(func() error { return s.web.run(helpers) })
 	group.Go(func() error {
 		defer stopHelpers()
-		return s.order(ready)
+		return s.order(func() {
+			// These need a first snapshot to go on.
+			group.Go(func() error { return s.watch(helpers) })
+			group.Go(func() error { return s.web.run(helpers) })
+			_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // does nothing outside systemd
+			ready()
+		})
 	})
 	return errors.Join(group.Wait(), s.close())
 }

@@ -77,27 +77,15 @@ func (s *Server) newArchive(session mold.Session) rerequest.Archive {
 	return journal.NewArchive(journal.Dir(s.config.Journal.Dir), session)
 }
 
-// keepHouse does the journal's slow work, and says what the ordering thread must not stop to say.
+// keepHouse does the journal's slow work.
 func (s *Server) keepHouse(ctx context.Context) error {
 	ticker := time.NewTicker(housekeeping)
 	defer ticker.Stop()
-	shown := new(snapshot)
-	for said, failing := "", false; ; {
+	for failing := false; s.journal != nil; {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-ticker.C:
-		}
-		s.stats.Load(shown)
-		now := s.obstacle(shown)
-		if now != "" && now != said {
-			s.log.Error("nothing is published or acknowledged", "because", now)
-		} else if now != said {
-			s.log.Info("committing again")
-		}
-		said = now
-		if s.journal == nil {
-			continue
 		}
 		err := s.journal.Maintain()
 		if err != nil && !failing {
@@ -105,15 +93,5 @@ func (s *Server) keepHouse(ctx context.Context) error {
 		}
 		failing = err != nil
 	}
-}
-
-// obstacle returns why this server cannot commit, or nothing.
-func (s *Server) obstacle(shown *snapshot) string {
-	switch {
-	case s.replica != nil && !s.replica.HasLeader():
-		return "no replica leads; a majority of them must be in touch"
-	case shown.Paused || s.replica != nil && s.replica.Full():
-		return "the journal's disk is full; make room in " + s.config.Journal.Dir
-	}
-	return ""
+	return nil
 }

@@ -2,13 +2,20 @@ package server
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
+	"io"
 	"net"
 	"net/http"
 	"time"
 
+	"golang.org/x/net/netutil"
+
 	"example.com/tommy/internal/metrics"
+	"example.com/tommy/internal/status"
 )
+
+const maxConnections = 128
 
 // web serves the read-only HTTP routes.
 type web struct {
@@ -23,6 +30,19 @@ func (s *Server) openWeb() error {
 	}
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", metrics.Handler(s.observe))
+	routes.Handle("GET /", status.Page())
+	routes.HandleFunc("GET /status", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		w.Header().Set("Cache-Control", "no-store")
+		_ = json.NewEncoder(w).Encode(s.status()) // the caller has gone
+	})
+	routes.HandleFunc("GET /healthz", s.probe(func(shown *snapshot) string {
+		if healthy(shown) {
+			return ""
+		}
+		return s.problem(shown)
+	}))
+	routes.HandleFunc("GET /readyz", s.probe(s.problem))
 	s.web = &web{listener: listener, server: &http.Server{
 		Handler: routes, ReadTimeout: 5 * time.Second, WriteTimeout: 10 * time.Second,
 		IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
@@ -34,9 +54,22 @@ func (s *Server) openWeb() error {
 	return nil
 }
 
+// probe answers 200, or 503 with the problem.
+func (s *Server) probe(problem func(*snapshot) string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		shown := new(snapshot)
+		s.stats.Load(shown)
+		if why := problem(shown); why != "" {
+			http.Error(w, why, http.StatusServiceUnavailable)
+			return
+		}
+		_, _ = io.WriteString(w, "ok\n") // the caller has gone
+	}
+}
+
 func (w *web) run(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { _ = w.server.Close() })()
-	if err := w.server.Serve(w.listener); !errors.Is(err, http.ErrServerClosed) {
+	if err := w.server.Serve(netutil.LimitListener(w.listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}
 	return nil

@@ -1,0 +1,96 @@
+package server
+
+import (
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"example.com/tommy/client"
+	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/status"
+	"example.com/tommy/internal/testenv"
+)
+
+const hostileName = "<img src=x>\"\x1b[2J"
+
+// laggingSite has steady traffic that client 2, with the hostile name, always holds up.
+func laggingSite(t *testing.T) *site {
+	s := onLoopback(t, set("ordering.max_hold", "2s"))
+	named := *s.settings
+	named.Clients = []config.Client{{ID: 2, Name: hostileName}}
+	_, err := s.server.Reload(&named)
+	must(t, err)
+	_, err = s.dialWith(client.SenderConfig{Client: 2, StampLag: 30 * time.Millisecond})
+	must(t, err)
+	sender := s.dial(1)
+	go func() {
+		for err := error(nil); err == nil; time.Sleep(2 * time.Millisecond) {
+			_, err = sender.Send(s.ctx, nil)
+		}
+	}()
+	s.await("a holder", func() bool { return s.server.status().Holder == 2 && s.server.status().HoldP50 > 16e6 })
+	return s
+}
+
+func TestStatusNamesTheHolderAndKeepsNamesAsText(t *testing.T) {
+	s := laggingSite(t)
+	shown, err := status.Fetch(s.ctx, s.server.Info().HTTP)
+	must(t, err)
+	text := shown.Text(0)
+	if !shown.Ready || len(shown.Clients[1].Window) == 0 || !strings.Contains(text, "holding the feed up: client 2") ||
+		!strings.Contains(text, "█") || strings.Contains(text, "\x1b") {
+		t.Errorf("%+v\n%s", shown, text)
+	}
+	s.awaitMetric("tommy_client_info{client=\"2\",name=\"<img src=x>\\\"\x1b[2J\"} 1")
+	response, err := http.Post("http://"+s.server.Info().HTTP+"/status", "", nil)
+	must(t, err)
+	if must(t, response.Body.Close()); response.StatusCode != http.StatusMethodNotAllowed {
+		t.Errorf("POST: %s", response.Status)
+	}
+}
+
+func TestPageShowsTheStatusInABrowser(t *testing.T) {
+	browser := testenv.Tool(t, "chromium")
+	s := laggingSite(t)
+	arguments := []string{
+		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
+		"--disable-sync", "--user-data-dir=" + s.socketDir(), "--virtual-time-budget=2500", "--dump-dom",
+	}
+	if os.Geteuid() == 0 {
+		arguments = append(arguments, "--no-sandbox") // it will not start as root otherwise
+	}
+	page, err := exec.CommandContext(s.ctx, browser, append(arguments, "http://"+s.server.Info().HTTP+"/")...).Output()
+	must(t, err)
+	for _, want := range []string{`class="ready">ready<`, `id="holder">client 2 &lt;img src=x&gt;`, ">2 live<", "<path d=", " events/s<"} {
+		if !strings.Contains(string(page), want) || strings.Contains(string(page), "<img") {
+			t.Fatalf("no %q, or an image, in:\n%s", want, page)
+		}
+	}
+}
+
+func TestSystemdIsToldOfReadinessHealthAndStopping(t *testing.T) {
+	socket := filepath.Join((&site{t: t}).socketDir(), "notify")
+	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: socket})
+	must(t, err)
+	defer systemd.Close()
+	t.Setenv("NOTIFY_SOCKET", socket)
+	must(t, systemd.SetDeadline(time.Now().Add(time.Minute)))
+	expect := func(want string) {
+		for buffer := make([]byte, 100); ; {
+			size, err := systemd.Read(buffer)
+			if must(t, err); string(buffer[:size]) == want {
+				return
+			}
+		}
+	}
+	s := onLoopback(t)
+	expect("READY=1")
+	expect("WATCHDOG=1")
+	go func() { _ = s.stop() }() // the site checks the result
+	expect("STOPPING=1")
+}

@@ -1,0 +1,150 @@
+package server
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+
+	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/engine"
+	"example.com/tommy/internal/status"
+	"example.com/tommy/internal/wire"
+)
+
+const (
+	watchInterval = 250 * time.Millisecond
+	// stuckAfter is the age of its last snapshot at which the ordering thread counts as stuck.
+	stuckAfter = int64(2 * time.Second)
+)
+
+// watcher keeps the snapshots of the last second, oldest first.
+type watcher struct {
+	sync.Mutex
+	recent [5]*snapshot
+}
+
+// watch says in the log what the ordering thread must not stop to say, and answers for it to systemd.
+func (s *Server) watch(ctx context.Context) error {
+	ticker := time.NewTicker(watchInterval)
+	defer ticker.Stop()
+	s.watcher.advance(s)
+	for said := ""; ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+		}
+		before, now := s.watcher.advance(s)
+		s.logClients(before, now)
+		problem := s.problem(now)
+		if problem != "" && problem != said && !s.stopping.Load() {
+			s.log.Error("nothing is published or acknowledged", "because", problem)
+		} else if problem == "" && said != "" {
+			s.log.Info("committing again")
+		}
+		if said = problem; healthy(now) {
+			_, _ = daemon.SdNotify(false, daemon.SdNotifyWatchdog) // does nothing outside systemd
+		}
+	}
+}
+
+func (w *watcher) advance(s *Server) (before, now *snapshot) {
+	w.Lock()
+	defer w.Unlock()
+	w.fill(s)
+	oldest := w.recent[0]
+	copy(w.recent[:], w.recent[1:])
+	w.recent[len(w.recent)-1] = oldest
+	s.stats.Load(oldest)
+	return w.recent[len(w.recent)-2], oldest
+}
+
+func (w *watcher) fill(s *Server) {
+	for i := range w.recent {
+		if w.recent[i] == nil {
+			w.recent[i] = new(snapshot)
+			s.stats.Load(w.recent[i])
+		}
+	}
+}
+
+func (s *Server) logClients(before, now *snapshot) {
+	for id := range now.Clients {
+		was, is := &before.Clients[id], &now.Clients[id]
+		switch {
+		case is.Exclusions > was.Exclusions:
+			s.log.Warn("client excluded", "client", id, "state", is.State.String(), "times", is.Exclusions-was.Exclusions)
+		case is.State != was.State && is.State != wire.Warming:
+			s.log.Info("client changed state", "client", id, "state", is.State.String(), "address", is.Address.String())
+		}
+		if is.Rejected > was.Rejected {
+			s.log.Warn("events rejected", "client", id, "count", is.Rejected-was.Rejected)
+		}
+	}
+}
+
+func healthy(shown *snapshot) bool { return clock.Now()-shown.Time < stuckAfter }
+
+// problem returns why this server is not ready, or nothing.
+func (s *Server) problem(shown *snapshot) string {
+	switch {
+	case s.stopping.Load():
+		return "it is shutting down"
+	case !healthy(shown):
+		return "the ordering thread is stuck"
+	case s.replica != nil && !s.replica.HasLeader():
+		return "no replica leads; a majority of them must be in touch"
+	case s.replica == nil && shown.Paused || s.replica != nil && s.replica.Full():
+		return "the journal's disk is full; make room in " + s.config.Journal.Dir
+	}
+	return ""
+}
+
+func (s *Server) status() *status.Status {
+	seen, before := s.observe(), new(engine.Stats)
+	s.watcher.Lock()
+	s.watcher.fill(s)
+	*before = s.watcher.recent[0].Stats
+	s.watcher.Unlock()
+
+	now := seen.Engine
+	seconds := float64(max(now.Time-before.Time, 1)) / 1e9
+	shown := &status.Status{
+		Ready: seen.Problem == "", Problem: seen.Problem, Role: "single", Mode: seen.Mode, Session: seen.Session,
+		EventsPerSecond: float64(now.Released-before.Released) / seconds, BatchesPerSecond: float64(now.Batches-before.Batches) / seconds,
+		HoldP50: status.Quantile(&before.Hold, &now.Hold, 0.5), HoldP99: status.Quantile(&before.Hold, &now.Hold, 0.99),
+		Pending: now.Pending, Events: now.Released, Late: now.Late, Forced: now.Forced,
+		NextMessage: seen.NextMessage, JournalBytes: seen.JournalKept, Clients: []status.Client{},
+	}
+	if s.replica != nil {
+		shown.Role = map[bool]string{true: "follower", false: "leader"}[now.Following]
+	}
+	var places [wire.MaxClient + 1]int // in Clients, plus one
+	most := 0.0
+	for _, member := range *s.roster.Load() {
+		was, is := &before.Clients[member.ID], &now.Clients[member.ID]
+		if is.Logins == 0 && is.State == wire.Offline {
+			continue
+		}
+		c := status.Client{
+			ID: member.ID, Name: member.Name, State: is.State.String(), Address: is.Address.String(), Window: []int64{}, Stamps: "none",
+			EventsPerSecond: float64(max(is.Done, was.Done)-was.Done) / seconds, Blocking: min(float64(is.Blocking-was.Blocking)/1e9/seconds, 1),
+			Late: is.Late, Rejected: is.Rejected, Exclusions: is.Exclusions,
+		}
+		if c.Blocking > most {
+			shown.Holder, most = c.ID, c.Blocking
+		}
+		shown.Clients = append(shown.Clients, c)
+		places[c.ID] = len(shown.Clients)
+	}
+	for _, estimate := range seen.Estimates {
+		if place := places[estimate.Client]; place > 0 && len(estimate.Clock.Window) > 0 {
+			c := &shown.Clients[place-1]
+			c.Stamps, c.Offset, c.Uncertainty, c.Window = estimate.Stamps, estimate.Clock.Offset, estimate.Uncertainty, estimate.Clock.Window
+			c.DriftPPM = float64(estimate.Clock.Drift) * 1e6 / (1 << 40)
+		}
+	}
+	return shown
+}

@@ -1,0 +1,122 @@
+// @ts-check
+// Names come from the config, so they only ever become text nodes.
+"use strict";
+
+/**
+ * @typedef {{id: number, name: string, state: string, events_per_second: number, blocking: number, late: number,
+ *   timestamp_source: string, offset_ns: number, drift_ppm: number, uncertainty_ns: number, window_ns: number[]}} Client
+ * @typedef {{ready: boolean, problem?: string, role: string, mode: string, session: string, events_per_second: number,
+ *   batches_per_second: number, hold_p50_ns: number, hold_p99_ns: number, pending: number, holder: number, clients: Client[]}} Status
+ */
+
+const SVG = "http://www.w3.org/2000/svg";
+const POINTS = 120;
+const BINS = 24;
+/** @type {Record<string, number[]>} */
+const series = { "rate-line": [], "hold-line": [] };
+
+/** @param {string} id */
+function element(id) {
+  return /** @type {HTMLElement} */ (document.getElementById(id));
+}
+
+/** @param {Record<string, string>} texts by element id */
+function write(texts) {
+  for (const [id, text] of Object.entries(texts)) element(id).textContent = text;
+}
+
+/** @param {number} ns */
+function duration(ns) {
+  const units = ["ns", "µs", "ms", "s"];
+  const step = Math.min(Math.floor(Math.log10(Math.max(Math.abs(ns), 1)) / 3), 3);
+  return `${Number((ns / 1000 ** step).toPrecision(3))} ${units[step]}`;
+}
+
+/** @param {number} value */
+function whole(value) {
+  return Math.round(value).toLocaleString("en-US");
+}
+
+/** @param {string} id @param {number} value */
+function extend(id, value) {
+  const values = series[id];
+  values.push(value);
+  values.splice(0, values.length - POINTS);
+  const top = Math.max(...values, 1);
+  const points = values.map((v, i) => `${(POINTS * i) / Math.max(values.length - 1, 1)},${40 - (38 * v) / top}`);
+  element(id).setAttribute("points", points.join(" "));
+}
+
+/** @param {string} tag @param {string} text @param {string} [className] */
+function make(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+/** @param {number[]} corrections */
+function histogram(corrections) {
+  const cell = make("td", "");
+  if (corrections.length === 0) return cell;
+  const low = Math.min(...corrections);
+  const high = Math.max(...corrections);
+  const counts = Array.from({ length: BINS }, () => 0);
+  for (const c of corrections) counts[Math.floor(((c - low) * BINS) / (high - low + 1))]++;
+  const tallest = Math.max(...counts);
+  const chart = document.createElementNS(SVG, "svg");
+  const bars = document.createElementNS(SVG, "path");
+  chart.setAttribute("viewBox", `0 0 ${BINS} ${tallest}`);
+  chart.setAttribute("preserveAspectRatio", "none");
+  bars.setAttribute("d", counts.map((count, i) => `M${i} ${tallest}v${-count}h.85v${count}z`).join(""));
+  chart.append(bars);
+  cell.append(make("small", duration(low)), chart, make("small", duration(high)));
+  return cell;
+}
+
+/** @param {Client} c */
+function row(c) {
+  const measured = c.window_ns.length > 0;
+  const clock = [duration(c.offset_ns), `${c.drift_ppm.toFixed(1)} ppm`, duration(c.uncertainty_ns)];
+  const numbers = [whole(c.events_per_second), `${whole(100 * c.blocking)}%`, whole(c.late), ...clock.map((text) => (measured ? text : "–"))];
+  const line = make("tr", "");
+  line.append(make("td", `${c.id} ${c.name}`), make("td", c.state, c.state), ...numbers.map((text) => make("td", text, "n")));
+  line.append(make("td", c.timestamp_source), histogram(c.window_ns));
+  return line;
+}
+
+/** @param {Status} s */
+function show(s) {
+  const holder = s.clients.find((c) => c.id === s.holder);
+  const others = [...new Set(s.clients.map((c) => c.state))].filter((state) => state !== "live");
+  const inState = (/** @type {string} */ state) => s.clients.filter((c) => c.state === state).length;
+  write({
+    state: s.problem ?? "ready",
+    about: `${s.role} · ${s.mode} · session ${s.session || "not begun"}`,
+    rate: `${whole(s.events_per_second)} events/s`,
+    "rate-note": `in ${whole(s.batches_per_second)} batches/s`,
+    hold: s.events_per_second > 0 ? duration(s.hold_p50_ns) : "–",
+    "hold-note": `p99 ${s.events_per_second > 0 ? duration(s.hold_p99_ns) : "–"} · ${whole(s.pending)} waiting`,
+    holder: holder ? `client ${holder.id} ${holder.name}` : "nobody",
+    "holder-note": holder ? `for ${whole(100 * holder.blocking)}% of the last second` : "",
+    live: `${inState("live")} live`,
+    "live-note": others.map((state) => `${inState(state)} ${state}`).join(" · "),
+  });
+  element("state").className = s.ready ? "ready" : "";
+  element("holder-card").className = holder && holder.blocking > 0.5 && s.hold_p50_ns > 5e6 ? "alarm" : "";
+  element("clients").replaceChildren(...s.clients.map(row));
+  element("empty").hidden = s.clients.length > 0;
+  extend("rate-line", s.events_per_second);
+  extend("hold-line", s.hold_p50_ns);
+}
+
+async function refresh() {
+  try {
+    show(await (await fetch("status", { signal: AbortSignal.timeout(3000) })).json());
+    document.body.className = "";
+  } catch {
+    write({ state: "the sequencer does not answer" });
+    element("state").className = "";
+    document.body.className = "stale";
+  }
+  setTimeout(refresh, 1000);
+}
+
+refresh();
