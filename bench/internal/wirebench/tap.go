@@ -49,8 +49,10 @@ func (t *tap) poll() (events uint64, err error) {
 	var event feed.Event
 	for range burst {
 		size, err := unix.Read(t.fd, t.buffer[:])
-		if err != nil {
+		if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) {
 			break
+		} else if err != nil {
+			return events, err
 		}
 		now := clock.Now()
 		header, blocks, err := mold.Parse(t.buffer[:size])
