@@ -20,7 +20,6 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	wal "github.com/hashicorp/raft-wal"
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/journal"
@@ -67,7 +66,7 @@ type Node struct {
 	config   Config
 	id       raft.ServerID
 	listener net.Listener
-	store    *wal.WAL
+	store    *store
 	machine  *machine
 	raft     atomic.Pointer[raft.Raft]
 	inbound  chan net.Conn
@@ -91,7 +90,7 @@ func Open(config Config) (_ *Node, _ *ledger.Ledger, err error) {
 	if err := os.MkdirAll(dir, 0o750); err != nil {
 		return nil, nil, err
 	}
-	if n.store, err = wal.Open(dir, wal.WithSegmentSize(walSegment), wal.WithLogger(hclog.NewNullLogger())); err != nil {
+	if n.store, err = openStore(dir, walSegment); err != nil {
 		return nil, nil, fmt.Errorf("cannot open the Raft log in %s: %w; empty this replica's journal folder, and it will copy the others' again", dir, err)
 	}
 	if n.id, err = identity(n.store, config.Replica); err != nil {
