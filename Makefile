@@ -1,14 +1,31 @@
 GO ?= go
 export CGO_ENABLED = 0
 
+PREFIX ?= /usr/local
+BIN := bin
+DIST := dist
+VERSION := $(shell sh deploy/version.sh)
+GOBUILD = -buildvcs=false -ldflags '-w -X main.version=$(VERSION)'
+
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # SYSTEMD_OFFLINE keeps the package from starting its own service now.
-install = { $(SUDO) apt-get update -qq && $(SUDO) env SYSTEMD_OFFLINE=1 apt-get install -y -qq $(1); }
+apt-install = { $(SUDO) apt-get update -qq && $(SUDO) env SYSTEMD_OFFLINE=1 apt-get install -y -qq $(1); }
 
-.PHONY: build demo test lint simulate soak bench bench-peers fuzz generate clean
+.PHONY: build manual install deb demo test lint simulate soak bench bench-peers fuzz generate clean
 
 build:
-	$(GO) build -o bin/tommy ./cmd/tommy
+	$(GO) build $(GOBUILD) -o "$(BIN)/tommy" ./cmd/tommy
+
+# Man pages and shell completion. The generator runs here, whatever GOARCH is.
+manual:
+	rm -rf "$(BIN)/manual"
+	GOARCH= $(GO) run $(GOBUILD) -tags manual ./cmd/tommy manual "$(BIN)/manual"
+
+install: build manual
+	sh deploy/install.sh "$(BIN)" "$(DESTDIR)" "$(PREFIX)"
+
+deb: build manual
+	sh deploy/debian/build.sh "$(BIN)" "$(DIST)" "$(VERSION)" "$$($(GO) env GOARCH)"
 
 demo: build
 	bin/tommy demo
@@ -31,7 +48,7 @@ bench: build
 	bin/tommy bench
 
 bench-peers: build
-	@command -v nats-server >/dev/null || test -x /usr/sbin/nats-server || $(call install,nats-server)
+	@command -v nats-server >/dev/null || test -x /usr/sbin/nats-server || $(call apt-install,nats-server)
 	$(GO) run ./bench/peers
 
 FUZZTIME ?= 10s

@@ -34,6 +34,7 @@ func newRootCommand() *cobra.Command {
 		Use:           "tommy",
 		Short:         "Order events by when they probably happened, not by when they arrived",
 		Example:       "  tommy demo",
+		Version:       fullVersion(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
@@ -43,7 +44,25 @@ func newRootCommand() *cobra.Command {
 	for _, newCommand := range commands {
 		root.AddCommand(newCommand())
 	}
+	addCobraCommands(root)
 	return root
+}
+
+// addCobraCommands adds help and completion now, so that they too can have examples.
+func addCobraCommands(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "help":
+			cmd.Example = "  tommy help clients add"
+		case "completion":
+			cmd.Example = "  source <(tommy completion bash)"
+			for _, shell := range cmd.Commands() {
+				shell.Example = fmt.Sprintf("  tommy completion %s > tommy.%[1]s", shell.Name())
+			}
+		}
+	}
 }
 
 // newGroup returns a command that only holds others, and fails on a name that is not among them.
