@@ -72,7 +72,7 @@ func (observe collector) Collect(out chan<- prometheus.Metric) {
 		s.flag("replica_has_leader", "1 while this replica knows of a leader.", r.Leader != 0)
 		s.gauge("replica_term", "This replica's Raft term.", float64(r.Term))
 		s.gauge("replica_members", "Replicas in the cluster.", float64(len(r.Members)))
-		s.counter("replica_groups_total", "Groups in this replica's journal since the cluster's first.", r.Serial)
+		s.gauge("replica_last_group", "Number of the last group in this replica's journal.", float64(r.Serial))
 	}
 }
 
@@ -137,7 +137,8 @@ func (s sink) clients(seen *Observation) {
 		}
 		client := strconv.Itoa(id)
 		s.gauge("client_state", "1 for the state that a client is in.", 1, "client", client, "state", c.State.String())
-		s.counter("client_events_total", "A client's last number that is committed or rejected.", c.Done, "client", client)
+		// Not a counter: it outlives the process, and rate() would read a step back as a reset to 0.
+		s.gauge("client_last_number", "A client's last number that is committed or rejected.", float64(c.Done), "client", client)
 		s.counter("client_late_total", "A client's late events.", c.Late, "client", client)
 		s.counter("client_rejected_total", "A client's rejected events.", c.Rejected, "client", client)
 		s.counter("client_exclusions_total", "Times that a client was excluded.", c.Exclusions, "client", client)
