@@ -1,0 +1,128 @@
+# Scrape each sequencer, or each cluster, as one job whose name starts with "tommy".
+# docs/runbook.md has an entry for each alert.
+groups:
+  - name: tommy
+    rules:
+      - alert: TommyDown
+        expr: up{job=~"tommy.*"} == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Prometheus cannot reach the sequencer."
+          runbook: docs/runbook.md#tommydown
+
+      - alert: TommyNotReady
+        expr: tommy_ready == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "The sequencer cannot commit events."
+          runbook: docs/runbook.md#tommynotready
+
+      - alert: TommyFeedStalled
+        expr: tommy_events_pending > 0 and rate(tommy_events_released_total[1m]) == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Events wait and none is released."
+          runbook: docs/runbook.md#tommyfeedstalled
+
+      - alert: TommyHoldTimeHigh
+        expr: histogram_quantile(0.99, rate(tommy_hold_seconds_bucket[2m])) > 0.025
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 1% of events are held for more than 25 ms."
+          runbook: docs/runbook.md#tommyholdtimehigh
+
+      - alert: TommyClientBlocking
+        expr: rate(tommy_client_blocking_seconds_total[2m]) > 0.5 and on (job, instance) histogram_quantile(0.99, rate(tommy_hold_seconds_bucket[2m])) > 0.025
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Client {{ $labels.client }} holds the feed up."
+          runbook: docs/runbook.md#tommyclientblocking
+
+      - alert: TommyClientExcluded
+        expr: increase(tommy_client_exclusions_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Client {{ $labels.client }} was excluded."
+          runbook: docs/runbook.md#tommyclientexcluded
+
+      - alert: TommyClientUncertain
+        expr: tommy_client_state{state="uncertain"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of client {{ $labels.client }} is too uncertain."
+          runbook: docs/runbook.md#tommyclientuncertain
+
+      - alert: TommyLateEvents
+        expr: increase(tommy_events_late_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Events were released after their place had gone."
+          runbook: docs/runbook.md#tommylateevents
+
+      - alert: TommyEventsRejected
+        expr: increase(tommy_events_rejected_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Events were rejected: {{ $labels.reason }}."
+          runbook: docs/runbook.md#tommyeventsrejected
+
+      - alert: TommyForcedCuts
+        expr: rate(tommy_forced_cuts_total[5m]) / rate(tommy_batch_events_count[5m]) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A limit cuts over a tenth of the batches."
+          runbook: docs/runbook.md#tommyforcedcuts
+
+      - alert: TommyPacketsDropped
+        expr: rate(tommy_dropped_total{reason=~"socket_full|no_socket|not_steered|send_refused|send_dropped|send_queue_full"}[2m]) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "The host keeps dropping packets: {{ $labels.reason }}."
+          runbook: docs/runbook.md#tommypacketsdropped
+
+      - alert: TommyUnauthenticatedTraffic
+        expr: rate(tommy_dropped_total{reason=~"wrong_mac|unknown_client"}[2m]) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "Datagrams keep failing authentication: {{ $labels.reason }}."
+          runbook: docs/runbook.md#tommyunauthenticatedtraffic
+
+      - alert: TommyJournalDiskLow
+        expr: tommy_journal_disk_free_bytes < 1024 * 1024 * 1024
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The journal's disk has less than 1 GiB free."
+          runbook: docs/runbook.md#tommyjournaldisklow
+
+      - alert: TommyNoLeader
+        expr: tommy_replica_has_leader == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "This replica knows of no leader."
+          runbook: docs/runbook.md#tommynoleader
+
+      - alert: TommyLeaderUnstable
+        expr: delta(tommy_replica_term[10m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "The cluster keeps electing leaders."
+          runbook: docs/runbook.md#tommyleaderunstable
+
+      - alert: TommyReplicaBehind
+        expr: tommy_replica_last_group < on (job) group_left () max by (job) (tommy_replica_last_group offset 1m)
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "This replica is over a minute behind."
+          runbook: docs/runbook.md#tommyreplicabehind

@@ -1,0 +1,292 @@
+# Run with: promtool test rules alerts_test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 30s
+
+tests:
+  - name: TommyDown fires
+    interval: 30s
+    input_series:
+      - {series: 'up{job="tommy",instance="a"}', values: 1x10 0x10}
+    alert_rule_test:
+      - alertname: TommyDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a}
+            exp_annotations: {summary: "Prometheus cannot reach the sequencer.", runbook: "docs/runbook.md#tommydown"}
+  - name: TommyDown is quiet for one missed scrape
+    interval: 30s
+    input_series:
+      - {series: 'up{job="tommy",instance="a"}', values: 1x19 0}
+    alert_rule_test:
+      - {alertname: TommyDown, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyNotReady fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_ready{job="tommy",instance="a"}', values: 1x10 0x10}
+    alert_rule_test:
+      - alertname: TommyNotReady
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a}
+            exp_annotations: {summary: "The sequencer cannot commit events.", runbook: "docs/runbook.md#tommynotready"}
+  - name: TommyNotReady is quiet for a moment of it
+    interval: 30s
+    input_series:
+      - {series: 'tommy_ready{job="tommy",instance="a"}', values: 1x19 0}
+    alert_rule_test:
+      - {alertname: TommyNotReady, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyFeedStalled fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_events_pending{job="tommy",instance="a"}', values: 5x20}
+      - {series: 'tommy_events_released_total{job="tommy",instance="a"}', values: 900x20}
+    alert_rule_test:
+      - alertname: TommyFeedStalled
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a}
+            exp_annotations: {summary: "Events wait and none is released.", runbook: "docs/runbook.md#tommyfeedstalled"}
+  - name: TommyFeedStalled is quiet for an idle feed
+    interval: 30s
+    input_series:
+      - {series: 'tommy_events_pending{job="tommy",instance="a"}', values: 0x20}
+      - {series: 'tommy_events_released_total{job="tommy",instance="a"}', values: 900x20}
+    alert_rule_test:
+      - {alertname: TommyFeedStalled, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyHoldTimeHigh fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="0.016"}', values: 0+50x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="0.064"}', values: 0+100x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="+Inf"}', values: 0+100x20}
+    alert_rule_test:
+      - alertname: TommyHoldTimeHigh
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a}
+            exp_annotations: {summary: "Over 1% of events are held for more than 25 ms.", runbook: "docs/runbook.md#tommyholdtimehigh"}
+  - name: TommyHoldTimeHigh is quiet for short holds
+    interval: 30s
+    input_series:
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="0.016"}', values: 0+100x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="0.064"}', values: 0+100x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="+Inf"}', values: 0+100x20}
+    alert_rule_test:
+      - {alertname: TommyHoldTimeHigh, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyClientBlocking fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_blocking_seconds_total{job="tommy",instance="a",client="7"}', values: 0+27x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="0.016"}', values: 0+50x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="0.064"}', values: 0+100x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="+Inf"}', values: 0+100x20}
+    alert_rule_test:
+      - alertname: TommyClientBlocking
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, client: "7"}
+            exp_annotations: {summary: "Client 7 holds the feed up.", runbook: "docs/runbook.md#tommyclientblocking"}
+  - name: TommyClientBlocking is quiet for being last while holds are short
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_blocking_seconds_total{job="tommy",instance="a",client="7"}', values: 0+27x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="0.016"}', values: 0+100x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="0.064"}', values: 0+100x20}
+      - {series: 'tommy_hold_seconds_bucket{job="tommy",instance="a",le="+Inf"}', values: 0+100x20}
+    alert_rule_test:
+      - {alertname: TommyClientBlocking, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyClientExcluded fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_exclusions_total{job="tommy",instance="a",client="7"}', values: 0x17 1x2}
+    alert_rule_test:
+      - alertname: TommyClientExcluded
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, client: "7"}
+            exp_annotations: {summary: "Client 7 was excluded.", runbook: "docs/runbook.md#tommyclientexcluded"}
+  - name: TommyClientExcluded is quiet for old exclusions
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_exclusions_total{job="tommy",instance="a",client="7"}', values: 3x20}
+    alert_rule_test:
+      - {alertname: TommyClientExcluded, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyClientUncertain fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_state{job="tommy",instance="a",client="7",state="uncertain"}', values: 1x20}
+    alert_rule_test:
+      - alertname: TommyClientUncertain
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, client: "7", state: "uncertain"}
+            exp_annotations: {summary: "The clock of client 7 is too uncertain.", runbook: "docs/runbook.md#tommyclientuncertain"}
+  - name: TommyClientUncertain is quiet for a live client
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_state{job="tommy",instance="a",client="7",state="live"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: TommyClientUncertain, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyLateEvents fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_events_late_total{job="tommy",instance="a"}', values: 0x17 4x2}
+    alert_rule_test:
+      - alertname: TommyLateEvents
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a}
+            exp_annotations: {summary: "Events were released after their place had gone.", runbook: "docs/runbook.md#tommylateevents"}
+  - name: TommyLateEvents is quiet for a restart
+    interval: 30s
+    input_series:
+      - {series: 'tommy_events_late_total{job="tommy",instance="a"}', values: 4x17 0x2}
+    alert_rule_test:
+      - {alertname: TommyLateEvents, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyEventsRejected fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_events_rejected_total{job="tommy",instance="a",reason="late"}', values: 0x17 4x2}
+    alert_rule_test:
+      - alertname: TommyEventsRejected
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, reason: "late"}
+            exp_annotations: {summary: "Events were rejected: late.", runbook: "docs/runbook.md#tommyeventsrejected"}
+  - name: TommyEventsRejected is quiet for old rejections
+    interval: 30s
+    input_series:
+      - {series: 'tommy_events_rejected_total{job="tommy",instance="a",reason="late"}', values: 4x20}
+    alert_rule_test:
+      - {alertname: TommyEventsRejected, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyForcedCuts fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_forced_cuts_total{job="tommy",instance="a"}', values: 0+20x20}
+      - {series: 'tommy_batch_events_count{job="tommy",instance="a"}', values: 0+100x20}
+    alert_rule_test:
+      - alertname: TommyForcedCuts
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a}
+            exp_annotations: {summary: "A limit cuts over a tenth of the batches.", runbook: "docs/runbook.md#tommyforcedcuts"}
+  - name: TommyForcedCuts is quiet for a few cuts
+    interval: 30s
+    input_series:
+      - {series: 'tommy_forced_cuts_total{job="tommy",instance="a"}', values: 0+5x20}
+      - {series: 'tommy_batch_events_count{job="tommy",instance="a"}', values: 0+100x20}
+    alert_rule_test:
+      - {alertname: TommyForcedCuts, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyPacketsDropped fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_dropped_total{job="tommy",instance="a",reason="socket_full"}', values: 0+9x20}
+    alert_rule_test:
+      - alertname: TommyPacketsDropped
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, reason: "socket_full"}
+            exp_annotations: {summary: "The host keeps dropping packets: socket_full.", runbook: "docs/runbook.md#tommypacketsdropped"}
+  - name: TommyPacketsDropped is quiet for duplicates
+    interval: 30s
+    input_series:
+      - {series: 'tommy_dropped_total{job="tommy",instance="a",reason="duplicate"}', values: 0+9x20}
+    alert_rule_test:
+      - {alertname: TommyPacketsDropped, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyUnauthenticatedTraffic fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_dropped_total{job="tommy",instance="a",reason="wrong_mac"}', values: 0+9x20}
+    alert_rule_test:
+      - alertname: TommyUnauthenticatedTraffic
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, reason: "wrong_mac"}
+            exp_annotations: {summary: "Datagrams keep failing authentication: wrong_mac.", runbook: "docs/runbook.md#tommyunauthenticatedtraffic"}
+  - name: TommyUnauthenticatedTraffic is quiet for one stray datagram
+    interval: 30s
+    input_series:
+      - {series: 'tommy_dropped_total{job="tommy",instance="a",reason="wrong_mac"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: TommyUnauthenticatedTraffic, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyJournalDiskLow fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_journal_disk_free_bytes{job="tommy",instance="a"}', values: 500000000x20}
+    alert_rule_test:
+      - alertname: TommyJournalDiskLow
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a}
+            exp_annotations: {summary: "The journal's disk has less than 1 GiB free.", runbook: "docs/runbook.md#tommyjournaldisklow"}
+  - name: TommyJournalDiskLow is quiet for 2 GB free
+    interval: 30s
+    input_series:
+      - {series: 'tommy_journal_disk_free_bytes{job="tommy",instance="a"}', values: 2000000000x20}
+    alert_rule_test:
+      - {alertname: TommyJournalDiskLow, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyNoLeader fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_replica_has_leader{job="tommy",instance="a"}', values: 1x10 0x10}
+    alert_rule_test:
+      - alertname: TommyNoLeader
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a}
+            exp_annotations: {summary: "This replica knows of no leader.", runbook: "docs/runbook.md#tommynoleader"}
+  - name: TommyNoLeader is quiet for an election
+    interval: 30s
+    input_series:
+      - {series: 'tommy_replica_has_leader{job="tommy",instance="a"}', values: 1x19 0}
+    alert_rule_test:
+      - {alertname: TommyNoLeader, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyLeaderUnstable fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_replica_term{job="tommy",instance="a"}', values: 1+1x20}
+    alert_rule_test:
+      - alertname: TommyLeaderUnstable
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a}
+            exp_annotations: {summary: "The cluster keeps electing leaders.", runbook: "docs/runbook.md#tommyleaderunstable"}
+  - name: TommyLeaderUnstable is quiet for one failover
+    interval: 30s
+    input_series:
+      - {series: 'tommy_replica_term{job="tommy",instance="a"}', values: 1x10 2x9}
+    alert_rule_test:
+      - {alertname: TommyLeaderUnstable, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyReplicaBehind fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_replica_last_group{job="tommy",instance="a"}', values: 100x20}
+      - {series: 'tommy_replica_last_group{job="tommy",instance="b"}', values: 100+100x20}
+    alert_rule_test:
+      - alertname: TommyReplicaBehind
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a}
+            exp_annotations: {summary: "This replica is over a minute behind.", runbook: "docs/runbook.md#tommyreplicabehind"}
+  - name: TommyReplicaBehind is quiet for a small lag
+    interval: 30s
+    input_series:
+      - {series: 'tommy_replica_last_group{job="tommy",instance="a"}', values: 90+100x20}
+      - {series: 'tommy_replica_last_group{job="tommy",instance="b"}', values: 100+100x20}
+    alert_rule_test:
+      - {alertname: TommyReplicaBehind, eval_time: 10m, exp_alerts: []}
