@@ -31,7 +31,7 @@ func Gather(settings *config.Config) (*Facts, error) {
 		Device:   readDevice(root, link.Attrs()),
 	}
 	for _, to := range settings.Feed.Destinations {
-		f.Routes = append(f.Routes, findRoute(to.Addr()))
+		f.Routes = append(f.Routes, findRoute(to.Addr(), link.Attrs().Index))
 	}
 	if settings.Journal.Dir != "" {
 		f.Disk = readDisk(settings.Journal.Dir)

@@ -140,7 +140,7 @@ func readStamps(name string) (s Stamps) {
 	return s
 }
 
-func findRoute(to netip.Addr) Route {
+func findRoute(to netip.Addr, examined int) Route {
 	route := Route{To: to, Via: to.Zone()}
 	found, err := netlink.RouteGet(to.AsSlice())
 	if err != nil || len(found) == 0 || route.Via != "" {
@@ -148,7 +148,7 @@ func findRoute(to netip.Addr) Route {
 	}
 	link, err := netlink.LinkByIndex(found[0].LinkIndex)
 	const mostTags = 2
-	for tags := 0; err == nil && link.Type() == "vlan" && tags < mostTags; tags++ {
+	for tags := 0; err == nil && link.Attrs().Index != examined && link.Type() == "vlan" && tags < mostTags; tags++ {
 		link, err = netlink.LinkByIndex(link.Attrs().ParentIndex) // a VLAN's packets leave by its parent
 	}
 	if err == nil {

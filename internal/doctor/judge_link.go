@@ -42,7 +42,7 @@ func (e *exam) xdpMode() Finding {
 	case wanted == "copy":
 		return found(OK, "native copy, as configured")
 	case link.ZeroCopy:
-		return found(OK, "native zero-copy")
+		return found(OK, "native zero-copy, says the driver")
 	case wanted == "zero-copy":
 		return e.forXDP("the driver has no zero-copy, which xdp.mode demands").fix(other)
 	}
