@@ -19,7 +19,7 @@ put share/bash-completion/completions "$bin/manual/tommy"
 put share/zsh/site-functions "$bin/manual/_tommy"
 put share/fish/vendor_completions.d "$bin/manual/tommy.fish"
 put share/tommy internal/setup/tommy.toml deploy/systemd/ptp-ports.conf
-put share/tommy/monitoring deploy/monitoring/*.json deploy/monitoring/*.yml deploy/monitoring/*.yaml
+put share/tommy/monitoring deploy/monitoring/dashboard.json deploy/monitoring/alerts.yml
 put share/tommy/wireshark deploy/wireshark/tommy.lua
 put share/doc/tommy README.md LICENSE
 put share/doc/tommy/docs docs/*
