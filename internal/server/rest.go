@@ -2,6 +2,7 @@ package server
 
 import (
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -34,8 +35,9 @@ func (r *rester) after(found int, now, deadline int64) {
 	switch {
 	case found >= burst/4: // all that the UDP path takes at once
 	case r.heavy:
+		// A raw call, or Go's scheduler would wake other threads to take over for so short a time.
 		pause := unix.NsecToTimespec(int64(nap))
-		_ = unix.Nanosleep(&pause, nil) // a signal only shortens it
+		_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&pause)), 0, 0) // a signal only shortens it
 	case found == 0:
 		r.waiter.Wait(time.Duration(deadline - now))
 	}
