@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -144,5 +145,5 @@ func (r *router) neighbour(link int, ip netip.Addr) (frame.MAC, error) {
 		}
 		time.Sleep(pause)
 	}
-	return frame.MAC{}, fmt.Errorf("%s does not answer on %s: check that it is up and on this network", ip, r.device.Name)
+	return frame.MAC{}, fmt.Errorf("%s does not answer on %s: check that it is up and on this network (%w)", ip, r.device.Name, os.ErrDeadlineExceeded)
 }

@@ -2,8 +2,8 @@
 package outlet
 
 import (
-	"fmt"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"example.com/tommy/dataplane"
@@ -26,7 +26,9 @@ const (
 // Outlet gathers one goroutine's datagrams, so that one system call sends many.
 type Outlet struct {
 	queue         dataplane.Queue
-	destinations  []dataplane.Addr
+	port          *dataplane.Port
+	destinations  atomic.Pointer[[]dataplane.Addr]
+	feeds         int // how many
 	feed, replies lane
 	packer        feed.Packer
 	err           error
@@ -52,17 +54,10 @@ type Counts struct {
 // New returns an Outlet whose feed goes on at the message number next.
 func New(port *dataplane.Port, destinations []netip.AddrPort, session mold.Session, next uint64) (*Outlet, error) {
 	o := &Outlet{
-		queue: port.Queues()[0], session: session, next: next, beatWait: idleBeat,
+		port: port, queue: port.Queues()[0], feeds: len(destinations), session: session, next: next, beatWait: idleBeat,
 	}
 	o.feed.packets, o.replies.packets = make([]dataplane.Packet, 0, capacity), make([]dataplane.Packet, 0, capacity)
-	for _, destination := range destinations {
-		to, err := port.Resolve(destination)
-		if err != nil {
-			return nil, fmt.Errorf("feed.destinations: %w", err)
-		}
-		o.destinations = append(o.destinations, to)
-	}
-	return o, nil
+	return o, o.resolve(destinations)
 }
 
 // Resume says where the feed stands. With the zero session there are no heartbeats.
@@ -90,7 +85,7 @@ func (o *Outlet) Publish(group *ledger.Group, now int64) {
 		return
 	}
 	for o.packer.Reset(group.Session, group.First, group.Blocks); o.packer.More(); {
-		buffer := o.reserve(&o.feed, len(o.destinations))
+		buffer := o.reserve(&o.feed, o.feeds)
 		o.toFeeds(buffer[:o.packer.Next(buffer)])
 	}
 	o.next, o.beatWait, o.beatAt = group.Next(), firstBeat, now+firstBeat
@@ -101,7 +96,7 @@ func (o *Outlet) Heartbeat(now int64) {
 	if now >= o.beatAt && o.session == (mold.Session{}) {
 		o.beatAt = now + idleBeat
 	} else if now >= o.beatAt {
-		o.toFeeds(mold.AppendHeartbeat(o.reserve(&o.feed, len(o.destinations))[:0], o.session, o.next))
+		o.toFeeds(mold.AppendHeartbeat(o.reserve(&o.feed, o.feeds)[:0], o.session, o.next))
 		o.beatWait = min(2*o.beatWait, idleBeat)
 		o.beatAt = now + o.beatWait
 	}
@@ -109,11 +104,11 @@ func (o *Outlet) Heartbeat(now int64) {
 
 // EndSession queues the packet that ends the feed.
 func (o *Outlet) EndSession() {
-	o.toFeeds(mold.AppendEndOfSession(o.reserve(&o.feed, len(o.destinations))[:0], o.session, o.next))
+	o.toFeeds(mold.AppendEndOfSession(o.reserve(&o.feed, o.feeds)[:0], o.session, o.next))
 }
 
 func (o *Outlet) toFeeds(packet []byte) {
-	for _, to := range o.destinations {
+	for _, to := range *o.destinations.Load() {
 		o.feed.packets = append(o.feed.packets, dataplane.Packet{Data: packet, Addr: to})
 	}
 	o.Counts.FeedPackets++

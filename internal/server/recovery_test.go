@@ -3,11 +3,14 @@ package server
 import (
 	"errors"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/client"
@@ -79,4 +82,29 @@ func TestFullDiskPausesAndThenCarriesOn(t *testing.T) {
 	must(t, os.Remove(filler))
 	<-finished
 	s.awaitMetric("tommy_commits_paused 0")
+}
+
+func TestUnicastSubscriberThatIsDownHoldsNothingUpAndIsFoundLater(t *testing.T) {
+	t.Parallel()
+	const absent = "10.77.0.99"
+	s := onVethWith(t, "[feed]\ndestinations = [\""+absent+":7410\", \"10.77.0.2:7410\"]", false)
+	s.settings.Feed.Destinations = s.settings.Feed.Destinations[1:]
+	sender := s.dial(1)
+	s.exchange(map[uint16]*client.Sender{1: sender}, s.subscribe(), 3)
+
+	var late net.PacketConn
+	must(t, s.outside(func() error {
+		link, err := netlink.LinkByName(s.link)
+		if err == nil {
+			err = netlink.AddrAdd(link, &netlink.Addr{IPNet: netlink.NewIPNet(net.ParseIP(absent))})
+		}
+		if err == nil {
+			late, err = net.ListenPacket("udp4", absent+":7410")
+		}
+		return err
+	}))
+	defer late.Close()
+	must(t, late.SetDeadline(time.Now().Add(30*time.Second)))
+	_, _, err := late.ReadFrom(make([]byte, 1500))
+	must(t, err)
 }

@@ -117,6 +117,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 
 	s.intake.start(helpers, group)
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
+	group.Go(func() error { return s.outlet.KeepResolved(helpers, s.log) })
 	group.Go(func() error { return s.keepHouse(helpers) })
 	group.Go(func() error { return s.serveControl(helpers) })
 	group.Go(func() error {

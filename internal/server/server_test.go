@@ -74,8 +74,11 @@ func onVethWith(t *testing.T, file string, ipv6 bool, overrides ...config.Overri
 		address, peer, feed = lab.Server.IPv6, lab.Client.IPv6, "[ff15::77]:7410"
 	}
 	s := &site{t: t, inside: lab.Server.Do, outside: lab.Client.Do, link: lab.Client.Interface, lab: lab, file: file}
+	if !strings.Contains(file, "[feed]") {
+		overrides = append(overrides, set("feed.destinations", []any{feed}))
+	}
 	s.configure(append(overrides, set("listen", netip.AddrPortFrom(address, 7400).String()), set("datapath", "af_xdp"),
-		set("xdp.frames", int64(2048)), set("feed.destinations", []any{feed}), set("rerequest.allow", []any{peer.String()})))
+		set("xdp.frames", int64(2048)), set("rerequest.allow", []any{peer.String()})))
 	return s
 }
 
