@@ -1,17 +1,15 @@
-// Package textfile reads the small text files that people edit by hand.
+// Package textfile reads text files in the encodings that people save them in.
 package textfile
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"os"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
-// Read returns a file as UTF-8, honouring and removing a byte-order mark. It refuses a file
-// of more than limit bytes.
+// Read returns a small file as UTF-8, decoded as by Open, with each CRLF or lone CR as a line
+// feed. It refuses a file of more than limit bytes.
 func Read(path string, limit int) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
@@ -25,9 +23,34 @@ func Read(path string, limit int) ([]byte, error) {
 	if len(data) > limit {
 		return nil, fmt.Errorf("%s is over the limit of %d bytes; check that it is the right file", path, limit)
 	}
-	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+	text, err := io.ReadAll(LineFeeds(decode(bytes.NewReader(data), data[:min(len(data), sniffSize)])))
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w; save it as UTF-8", path, err)
 	}
 	return text, nil
+}
+
+// LineFeeds returns UTF-8 text with each CRLF or lone CR as a line feed.
+func LineFeeds(text io.Reader) io.Reader { return &lineFeeds{text: text} }
+
+type lineFeeds struct {
+	text    io.Reader
+	afterCR bool
+}
+
+func (l *lineFeeds) Read(p []byte) (int, error) {
+	n, err := l.text.Read(p)
+	if !l.afterCR && bytes.IndexByte(p[:n], '\r') < 0 {
+		return n, err
+	}
+	kept := p[:0]
+	for _, b := range p[:n] {
+		if b == '\r' {
+			kept = append(kept, '\n')
+		} else if b != '\n' || !l.afterCR {
+			kept = append(kept, b)
+		}
+		l.afterCR = b == '\r'
+	}
+	return len(kept), err
 }
