@@ -1,34 +1,54 @@
 package bench
 
 import (
-	"context"
+	"encoding/json"
 	"errors"
-	"io"
+	"fmt"
 	"net/netip"
+
+	"github.com/spf13/cobra"
 
 	"example.com/tommy/bench/internal/suite"
 	"example.com/tommy/bench/internal/wirebench"
 )
 
-type (
-	// SuiteConfig says what Measure measures.
-	SuiteConfig = suite.Config
-	// SuiteReport prints as a table, and encodes as JSON.
-	SuiteReport = suite.Report
-)
-
-// Measure runs the product and its baselines in turn. The running program must be tommy, which
-// it starts again for each sequencer.
-func Measure(ctx context.Context, config SuiteConfig) (*SuiteReport, error) {
-	return suite.Run(ctx, config)
-}
-
-// Baseline is the process that Measure starts for a baseline sequencer.
-func Baseline(kind, listen, feed, link string, input io.Reader, out io.Writer) error {
-	local, localErr := netip.ParseAddrPort(listen)
-	group, groupErr := netip.ParseAddrPort(feed)
-	if err := errors.Join(localErr, groupErr); err != nil {
+func newBenchCommand() *cobra.Command {
+	var config suite.Config
+	cmd := &cobra.Command{
+		Use:   "bench",
+		Short: "Measure the product against its baselines",
+		Long: `Run the product and its baselines in turn, several times, and print medians, spread and ratios.
+As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it on a quiet machine.`,
+		Example: "  sudo tommy bench --quick\n  tommy bench --only core --json",
+		Args:    cobra.NoArgs,
+	}
+	flags := cmd.Flags()
+	flags.BoolVar(&config.Quick, "quick", false, "three short rounds, in under 45 s, instead of about three minutes")
+	flags.StringSliceVar(&config.Only, "only", nil, "only these `parts`: core, throughput, latency, cost")
+	flags.StringVar(&config.Plot, "plot", "", "draw latency against load into this .svg or .png `file`")
+	asJSON := flags.Bool("json", false, "print one JSON object")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		config.Progress = cmd.ErrOrStderr()
+		report, err := suite.Run(cmd.Context(), config)
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return json.NewEncoder(cmd.OutOrStdout()).Encode(report)
+		}
+		_, err = fmt.Fprint(cmd.OutOrStdout(), report)
 		return err
 	}
-	return wirebench.Baseline(wirebench.Kind(kind), local, group, link, input, out)
+	cmd.AddCommand(&cobra.Command{
+		Use: "baseline KIND LISTEN FEED INTERFACE", Short: "Run one baseline for the benchmark", Hidden: true, Args: cobra.ExactArgs(4),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			listen, listenErr := netip.ParseAddrPort(args[1])
+			feed, feedErr := netip.ParseAddrPort(args[2])
+			if err := errors.Join(listenErr, feedErr); err != nil {
+				return err
+			}
+			return wirebench.Baseline(wirebench.Kind(args[0]), listen, feed, args[3], cmd.InOrStdin(), cmd.OutOrStdout())
+		},
+	})
+	return cmd
 }

@@ -15,7 +15,7 @@ import (
 
 	"github.com/prometheus/procfs"
 
-	"example.com/tommy/bench"
+	"example.com/tommy/bench/internal/gen"
 	"example.com/tommy/internal/inspect"
 	"example.com/tommy/internal/journal"
 	"example.com/tommy/internal/netlab"
@@ -114,7 +114,7 @@ func (r *rig) resident() (bytes float64, err error) {
 	return float64(stat.ResidentMemory()), err
 }
 
-func (r *rig) load(rate float64, pack, events int, limit time.Duration) (report bench.GenReport, err error) {
+func (r *rig) load(rate float64, pack, events int, limit time.Duration) (report gen.Report, err error) {
 	cmd := r.command("gen", "--json", "--server", r.listen, "--datapath", r.datapath, "--keys", r.path("keys"),
 		"--gap", time.Duration(1e9/rate).String(), "--pack", fmt.Sprint(pack), "--events", fmt.Sprint(events), "--duration", limit.String())
 	var out, complaints bytes.Buffer

@@ -9,6 +9,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"example.com/tommy/bench"
 )
 
 // commands holds a constructor for each subcommand. Each command's file adds its own.
@@ -41,6 +43,7 @@ func newRootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see '%s --help'", err, cmd.CommandPath())
 	})
+	root.AddCommand(bench.Commands()...)
 	for _, newCommand := range commands {
 		root.AddCommand(newCommand())
 	}

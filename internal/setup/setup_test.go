@@ -77,13 +77,13 @@ func TestWriteReplacesOnlyThePackagedConfigAndNeverAKey(t *testing.T) {
 	}
 }
 
-func TestNextStepsCanBePastedAndWarnOfUnicast(t *testing.T) {
+func TestNextStepsCanBePasted(t *testing.T) {
 	dir := t.TempDir()
 	result, err := Write(Options{Dir: dir + "/my site", Interface: "lo", Clients: []uint16{7}, Datapath: "af_xdp", Feed: []string{"127.0.0.2:7410"}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, want := range []string{"serve --config '" + dir + "/my site/tommy.toml'", "--client 7", "--feed 127.0.0.2:7410", "host is up"} {
+	for _, want := range []string{"serve --config '" + dir + "/my site/tommy.toml'", "--client 7", "--feed 127.0.0.2:7410"} {
 		if !strings.Contains(result.NextSteps(), want) {
 			t.Errorf("no %q in:\n%s", want, result.NextSteps())
 		}

@@ -2,9 +2,7 @@ package setup
 
 import (
 	"fmt"
-	"net/netip"
 	"regexp"
-	"slices"
 	"strings"
 
 	"example.com/tommy/internal/keys"
@@ -19,10 +17,6 @@ func (r *Result) NextSteps() string {
 
 	say("Wrote %s: events on %s, by %s on %s.", path, c.Listen, c.Datapath, device)
 	say("Keys in %s: %d new, %d kept.", shellWord(c.Keys), len(r.Clients)-r.KeptKeys, r.KeptKeys)
-	unicast := slices.ContainsFunc(c.Feed.Destinations, func(to netip.AddrPort) bool { return !to.Addr().IsMulticast() })
-	if unicast && c.Datapath == "af_xdp" {
-		say("On af_xdp it starts only while each subscriber's host is up; --datapath udp has no such need.")
-	}
 	sudo := ""
 	if r.Service || c.Datapath == "af_xdp" {
 		sudo = "sudo "

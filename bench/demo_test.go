@@ -1,4 +1,4 @@
-package main
+package bench
 
 import (
 	"bufio"
@@ -15,7 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"example.com/tommy/bench"
+	"example.com/tommy/bench/internal/demo"
+	"example.com/tommy/bench/internal/gen"
 	"example.com/tommy/internal/testenv"
 )
 
@@ -74,7 +75,7 @@ func (r *demoRun) end(code int, complaint string) {
 	}
 }
 
-func (r *demoRun) delivers(datapath string, events uint64) (report bench.DemoReport) {
+func (r *demoRun) delivers(datapath string, events uint64) (report demo.Report) {
 	r.t.Helper()
 	r.end(0, "")
 	err := json.Unmarshal(r.stdout.Bytes(), &report)
@@ -105,7 +106,7 @@ func (r *demoRun) sequencer() int {
 
 func TestDemoAndGen(t *testing.T) {
 	program := filepath.Join(openTempDir(t), "tommy")
-	if output, err := exec.Command(testenv.Tool(t, "go"), "build", "-buildvcs=false", "-o", program, ".").CombinedOutput(); err != nil {
+	if output, err := exec.Command(testenv.Tool(t, "go"), "build", "-buildvcs=false", "-o", program, "../cmd/tommy").CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
 	const load = " --clients 10 --events 5000 --gap 50us"
@@ -181,7 +182,7 @@ func testGenTwice(t *testing.T, program, load string) {
 	for _, seed := range []string{"1", "2"} {
 		run := newDemoRun(t, program, "gen --json --seed "+seed+" --server "+ready.Listen+load).begin()
 		run.end(0, "")
-		var report bench.GenReport
+		var report gen.Report
 		if err := json.Unmarshal(run.stdout.Bytes(), &report); err != nil || report.Sent != 5000 || report.Acknowledged != 5000 {
 			t.Errorf("seed %s: %s (%v)", seed, &run.stdout, err)
 		}

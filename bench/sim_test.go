@@ -1,4 +1,4 @@
-package main
+package bench
 
 import (
 	"encoding/csv"
@@ -8,15 +8,16 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/tommy/bench"
+	"example.com/tommy/bench/internal/sim"
 )
 
 func runSmallSim(t *testing.T, args ...string) (string, error) {
 	var out strings.Builder
-	root := newRootCommand()
+	root := newSimCommand()
+	root.SilenceUsage, root.SilenceErrors = true, true
 	root.SetOut(&out)
 	root.SetErr(&out)
-	root.SetArgs(append(strings.Fields("sim --clients 3 --warm-up 2s --duration 1s --moments 2"), args...))
+	root.SetArgs(append(strings.Fields("--clients 3 --warm-up 2s --duration 1s --moments 2"), args...))
 	err := root.ExecuteContext(t.Context())
 	return out.String(), err
 }
@@ -27,7 +28,7 @@ func TestSimPrintsEveryMethod(t *testing.T) {
 	if err != nil || pageErr != nil {
 		t.Fatal(err, pageErr)
 	}
-	var result bench.SimResult
+	var result sim.Result
 	if err := json.Unmarshal([]byte(text), &result); err != nil || result.Config.Gap != 2000 {
 		t.Fatalf("%v in %s", err, text)
 	}

@@ -1,10 +1,10 @@
-package main
+package bench
 
 import (
 	"strings"
 	"testing"
 
-	"example.com/tommy/bench"
+	"example.com/tommy/bench/internal/demo"
 	"example.com/tommy/internal/testenv"
 )
 
@@ -40,7 +40,7 @@ func testDrills(t *testing.T, program string) {
 	}
 }
 
-func checkLoss(t *testing.T, report bench.DemoReport) {
+func checkLoss(t *testing.T, report demo.Report) {
 	t.Helper()
 	l := report.Drills.Loss
 	if l == nil || min(l.ToServer, l.ToClients, l.Probes, l.FeedA, l.FeedB, report.Retransmitted) == 0 {
@@ -48,14 +48,14 @@ func checkLoss(t *testing.T, report bench.DemoReport) {
 	}
 }
 
-func checkCrash(t *testing.T, report bench.DemoReport) {
+func checkCrash(t *testing.T, report demo.Report) {
 	t.Helper()
 	if c := report.Drills.Crash; c == nil || c.EventsAfter == 0 || report.Restarts != 1 || report.Journal.Sessions != 1 {
 		t.Errorf("crash %+v, %d restarts, journal %+v", c, report.Restarts, report.Journal)
 	}
 }
 
-func checkStall(t *testing.T, report bench.DemoReport) {
+func checkStall(t *testing.T, report demo.Report) {
 	t.Helper()
 	if s := report.Drills.Stall; s == nil || !s.Excluded || !s.Rejoined || report.Exclusions == 0 {
 		t.Errorf("stall %+v, %d exclusions", s, report.Exclusions)
@@ -65,7 +65,7 @@ func checkStall(t *testing.T, report bench.DemoReport) {
 // testReplicas starts both clusters together, since each mostly waits.
 func testReplicas(t *testing.T, program string) {
 	const crash = "demo --json --replicas 3 --crash --clients 5 --events 2000 --gap 500us"
-	check := func(t *testing.T, report bench.DemoReport) {
+	check := func(t *testing.T, report demo.Report) {
 		t.Helper()
 		// No election is as quick as 100 ms, however fast the machine.
 		if checkCrash(t, report); report.Replicas != 3 || report.Failovers == 0 || report.MaxPause < 100 {

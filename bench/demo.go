@@ -1,4 +1,4 @@
-package main
+package bench
 
 import (
 	"errors"
@@ -11,13 +11,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"example.com/tommy/bench"
+	"example.com/tommy/bench/internal/demo"
 )
 
-func init() { commands = append(commands, newDemoCommand) }
-
 func newDemoCommand() *cobra.Command {
-	config, asJSON := bench.DefaultDemo(), false
+	config, asJSON := demo.Default(), false
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Run a sequencer, clients and a subscriber, and score the order",
@@ -33,9 +31,9 @@ func newDemoCommand() *cobra.Command {
 			lightenForReplicas(cmd, &config)
 			screen := demoScreen{out: cmd.OutOrStdout()}
 			if !asJSON && screen.canRedraw() {
-				config.Watch = func(report bench.DemoReport) { screen.show(report.String()) }
+				config.Watch = func(report demo.Report) { screen.show(report.String()) }
 			}
-			report, err := bench.Demo(cmd.Context(), config)
+			report, err := demo.Run(cmd.Context(), config)
 			screen.show("")
 			if report == nil {
 				return err
@@ -54,7 +52,7 @@ func newDemoCommand() *cobra.Command {
 }
 
 // lightenForReplicas lowers the default load, since all replicas share this machine's cores.
-func lightenForReplicas(cmd *cobra.Command, config *bench.DemoConfig) {
+func lightenForReplicas(cmd *cobra.Command, config *demo.Config) {
 	if config.Replicas <= 1 {
 		return
 	}

@@ -1,4 +1,4 @@
-package main
+package bench
 
 import (
 	"context"
@@ -9,13 +9,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/bench"
+	"example.com/tommy/bench/internal/gen"
+	"example.com/tommy/bench/internal/workload"
 )
 
-func init() { commands = append(commands, newGenCommand) }
-
 func newGenCommand() *cobra.Command {
-	config, asJSON := bench.DefaultGen(), false
+	config, asJSON := gen.Default(), false
 	cmd := &cobra.Command{
 		Use:   "gen",
 		Short: "Send a sequencer the load of many simulated clients",
@@ -25,7 +24,7 @@ func newGenCommand() *cobra.Command {
 			"  tommy gen --load burst --spread 5us --duration 3s --json",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			report, err := bench.Generate(cmd.Context(), config)
+			report, err := generate(cmd.Context(), config)
 			if errors.Is(err, context.Canceled) {
 				err = errors.New("interrupted")
 			}
@@ -47,7 +46,7 @@ func newGenCommand() *cobra.Command {
 	return cmd
 }
 
-func addWorkloadFlags(cmd *cobra.Command, w *bench.Workload, pack *int) {
+func addWorkloadFlags(cmd *cobra.Command, w *workload.Config, pack *int) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.IntVar(&w.Clients, "clients", w.Clients, "number of simulated clients")
@@ -71,4 +70,13 @@ func printLoadReport(out io.Writer, report fmt.Stringer, asJSON bool) error {
 	}
 	_, err := io.WriteString(out, report.String())
 	return err
+}
+
+func generate(ctx context.Context, config gen.Config) (gen.Report, error) {
+	generator, err := gen.Open(config)
+	if err != nil {
+		return gen.Report{}, err
+	}
+	report, err := generator.Run(ctx)
+	return report, errors.Join(err, generator.Close())
 }
