@@ -119,8 +119,11 @@ func (s *splitter) line(raw string) error {
 		return errTooLong
 	}
 	line := strings.TrimSpace(strings.TrimLeft(raw, "\ufeff\x1e")) // -o json-seq starts with 0x1e
-	if s.object.Len() > 0 && (line == "}" || line != strings.TrimRight(raw, " \t")) {
-		s.object.WriteString(line) // indented, or the end
+	if indented := strings.TrimLeft(raw, " \t") != raw; s.object.Len() > 0 && (indented || line == "}") {
+		s.object.WriteString(line)
+		if line == "}" {
+			return s.flush()
+		}
 		return nil
 	}
 	if m := journalField.FindStringSubmatch(line); m != nil {
