@@ -1,10 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"runtime/debug"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -14,25 +17,33 @@ import (
 func init() { commands = append(commands, newOrderCommand) }
 
 type orderFlags struct {
-	events, corrections, format string
-	threshold                   float64
+	events, corrections, format, method string
+	unit, correctionUnit                string
+	clockLogs, clocks                   []string
+	threshold                           float64
+	utc                                 bool
 }
 
 func newOrderCommand() *cobra.Command {
 	var flags orderFlags
 	cmd := &cobra.Command{
-		Use:   "order --events FILE --corrections FILE",
+		Use:   "order --events FILE {--corrections FILE | --clock-log CLIENT=FILE}...",
 		Short: "Order events from files",
 		Long: `Order events from CSV files with the server's core, without batch limits.
 
-Times are whole nanoseconds. A correction is the reference clock minus the client's.
-Events share a rank when their order is in doubt.`,
-		Example: "  tommy order --events examples/order/events.csv --corrections examples/order/corrections.csv",
-		Args:    cobra.NoArgs,
+A timestamp is a number, RFC 3339 or FIX's 20261220-09:30:00.123456789. A correction is the
+reference clock minus the client's. Events share a rank when their order is in doubt.
+Any file may be gzipped, and one may be - for standard input. If events have a true_time
+column, each method's score goes to standard error.`,
+		Example: `  tommy order --events examples/order/events.csv --corrections examples/order/corrections.csv
+  tommy order --events orders.csv.gz --clock-log a=ptp4l.log --clock-log b=tracking.log --format csv`,
+		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			// The heap has few pointers, so collecting often costs little and lowers its peak.
+			defer debug.SetGCPercent(debug.SetGCPercent(20))
 			// The work holds nothing that needs tidying, so a signal simply abandons it.
 			done := make(chan error, 1)
-			go func() { done <- runOrder(cmd.OutOrStdout(), flags) }()
+			go func() { done <- runOrder(cmd, flags) }()
 			select {
 			case err := <-done:
 				return err
@@ -41,32 +52,60 @@ Events share a rank when their order is in doubt.`,
 			}
 		},
 	}
-	cmd.Flags().StringVar(&flags.events, "events", "", "CSV `file` with the columns id,client,timestamp")
-	cmd.Flags().StringVar(&flags.corrections, "corrections", "", "CSV `file` with the columns client,correction")
-	cmd.Flags().Float64Var(&flags.threshold, "threshold", 0.5, "an event beats another if it came first with a `probability` above this")
-	cmd.Flags().StringVar(&flags.format, "format", "table", "table or jsonl")
+	f := cmd.Flags()
+	f.StringVar(&flags.events, "events", "", "CSV `file` with the columns id,client,timestamp, and perhaps true_time")
+	f.StringVar(&flags.corrections, "corrections", "", "CSV `file` with the columns client,correction")
+	f.StringArrayVar(&flags.clockLogs, "clock-log", nil, "take a client's corrections from a log of ptp4l, phc2sys, chronyd or ntpd: `CLIENT=FILE`; repeatable")
+	f.StringArrayVar(&flags.clocks, "clock", nil, "pick one clock from a client's log that has several: `CLIENT=NAME`; repeatable")
+	f.StringVar(&flags.unit, "unit", "ns", "`unit` of plain numbers in timestamp, true_time and correction: ns, us, ms or s")
+	f.StringVar(&flags.correctionUnit, "correction-unit", "", "`unit` of the correction column, if it differs from --unit")
+	f.BoolVar(&flags.utc, "utc", false, "take dates that have no time zone as UTC")
+	f.StringVar(&flags.method, "method", string(order.Tommy), "tommy, truetime or timestamp")
+	f.Float64Var(&flags.threshold, "threshold", 0.5, "an event beats another if it came first with a `probability` above this")
+	f.StringVar(&flags.format, "format", "table", "table, jsonl or csv")
 	return cmd
 }
 
-func runOrder(out io.Writer, flags orderFlags) error {
-	if flags.events == "" || flags.corrections == "" {
-		return errors.New("give both --events and --corrections; see 'tommy order --help'")
+func runOrder(cmd *cobra.Command, flags orderFlags) error {
+	method := order.Method(flags.method)
+	if !slices.Contains(order.Methods, method) {
+		return fmt.Errorf("unknown method %q: use tommy, truetime or timestamp", method)
+	}
+	if flags.events == "" || flags.corrections == "" && len(flags.clockLogs) == 0 && method != order.Timestamp {
+		return errors.New("give both --events and either --corrections or --clock-log; see 'tommy order --help'")
 	}
 	write, ok := order.Formats[flags.format]
 	if !ok {
-		return fmt.Errorf("unknown format %q: use table or jsonl", flags.format)
+		return fmt.Errorf("unknown format %q: use table, jsonl or csv", flags.format)
 	}
-	events, err := order.ReadEvents(flags.events)
+	events, windows, err := flags.read(cmd)
 	if err != nil {
 		return err
 	}
-	windows, err := order.ReadCorrections(flags.corrections)
+	result, err := events.Order(method, windows, flags.threshold)
 	if err != nil {
 		return err
 	}
-	batches, err := order.Order(flags.events, events, windows, flags.threshold)
+	scores, err := result.Scores(windows, flags.threshold)
 	if err != nil {
 		return err
 	}
-	return write(out, batches)
+	if err := write(cmd.OutOrStdout(), result); err != nil {
+		return err
+	}
+	_, err = io.WriteString(cmd.ErrOrStderr(), scores)
+	return err
+}
+
+func (f orderFlags) read(cmd *cobra.Command) (*order.Events, map[string][]int64, error) {
+	files := order.Files{Events: f.events, Corrections: f.corrections, ClockLogs: f.clockLogs, Clocks: f.clocks}
+	var err error
+	if files.Notation.Unit, err = order.ParseUnit(f.unit); err != nil {
+		return nil, nil, err
+	}
+	if files.CorrectionUnit, err = order.ParseUnit(cmp.Or(f.correctionUnit, f.unit)); err != nil {
+		return nil, nil, err
+	}
+	files.Notation.UTC = f.utc
+	return files.Read(cmd.InOrStdin(), cmd.ErrOrStderr())
 }
