@@ -84,7 +84,7 @@ func (r *eventReader) add(at row) error {
 		for len(r.trueTimes) < len(r.rows) {
 			r.trueTimes = append(r.trueTimes, noTrueTime)
 		}
-		r.trueTimes = append(r.trueTimes, trueTime)
+		r.trueTimes = append(withRoom(r.trueTimes, 1), trueTime)
 	}
 	number, known := r.numbers[name]
 	if !known {
@@ -98,9 +98,17 @@ func (r *eventReader) add(at row) error {
 		return fmt.Errorf("the ids add up to over %d bytes; shorten them or split the file", maxIDBytes)
 	}
 	r.clients[number].events++
-	r.ids = append(r.ids, id...)
-	r.rows = append(r.rows, event{timestamp, int32(len(r.ids)), int32(at.line), number})
+	r.ids = append(withRoom(r.ids, len(id)), id...)
+	r.rows = append(withRoom(r.rows, 1), event{timestamp, int32(len(r.ids)), int32(at.line), number})
 	return nil
+}
+
+// withRoom doubles a full slice. Append would add a quarter, and so copy a long file five times over.
+func withRoom[T any](items []T, more int) []T {
+	if len(items)+more <= cap(items) {
+		return items
+	}
+	return append(make([]T, 0, 2*len(items)+more), items...)
 }
 
 // checkIDs finds a repeated id. Its hash table of row numbers takes a fraction of a map's memory.

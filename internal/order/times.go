@@ -12,6 +12,9 @@ import (
 // maxTime is the core's range for timestamps and offsets.
 const maxTime = 4_000_000_000_000_000_000
 
+// floatDigits is how many decimal digits a float64, and so a spreadsheet, keeps.
+const floatDigits = 15
+
 // Unit is what a plain number counts, as a power of ten of nanoseconds.
 type Unit int
 
@@ -49,15 +52,16 @@ func parseNumber(text string, unit Unit, separator rune) (int64, error) {
 	}
 	sign, whole, mark, fraction := parts[1], parts[2], parts[3], parts[4]
 	exponent, _ := strconv.Atoi(parts[5]) // 0 if there is none
-	if exponent > 0 {
-		return 0, errRounded
-	}
 	// Semicolons part the fields where the comma is the decimal mark.
 	usualMark := unit > 0 && (mark == ",") == (separator == ';')
 	if !usualMark && parts[5] == "" && len(fraction) == 3 && len(whole) <= 3 && whole != "" && whole[0] != '0' {
 		return 0, errGrouped
 	}
 	digits, shift := whole+fraction, int(unit)+exponent-len(fraction)
+	// An exponent is a float's mark: trust it only with every digit written, and few enough for a float to hold.
+	if exponent > 0 && (shift > 0 || len(whole)+exponent > floatDigits) {
+		return 0, errRounded
+	}
 	if shift < 0 {
 		kept := max(len(digits)+shift, 0)
 		if strings.Trim(digits[kept:], "0") != "" {
