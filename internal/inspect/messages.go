@@ -44,6 +44,9 @@ type Decoder struct {
 
 var errBatchFlags = errors.New("its messages do not form whole batches")
 
+// Malformed reports whether an error of Decode is the group's own, and not a callback's.
+func Malformed(err error) bool { return errors.Is(err, errBatchFlags) }
+
 // Decode takes a group that a journal.Reader has checked.
 func (d *Decoder) Decode(group *ledger.Group) error {
 	var event feed.Event

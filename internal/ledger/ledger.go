@@ -67,6 +67,28 @@ func (l *Ledger) applyNotes(notes []byte) error {
 	return nil
 }
 
+// Mentions returns the clients whose logins, and whose clocks, are among notes that Apply has accepted.
+func Mentions(notes []byte) (logins, clocks []uint16) {
+	for len(notes) > 0 {
+		size := 1
+		switch notes[0] {
+		case noteEpoch:
+			size = epochSize
+		case noteReject:
+			size = RejectSize
+		case noteStanding:
+			size = standingSize
+		case noteLogin:
+			size, logins = loginSize, append(logins, be.Uint16(notes[1:]))
+		case noteClock:
+			size, _ = new(Clock).parse(notes)
+			clocks = append(clocks, be.Uint16(notes[1:]))
+		}
+		notes = notes[size:]
+	}
+	return logins, clocks
+}
+
 func (l *Ledger) applyNote(note []byte) (size int, ok bool) {
 	switch kind := note[0]; {
 	case kind == noteEnd:

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"example.com/tommy/internal/audit"
 	"example.com/tommy/internal/feed"
 	"example.com/tommy/internal/inspect"
 	"example.com/tommy/internal/journal"
@@ -190,6 +191,11 @@ func (o *oracle) checkJournal() {
 	w, ctx := o.w, context.Background()
 	_, err := inspect.Verify(ctx, w.disk)
 	w.must(err)
+	report, err := audit.Check(ctx, w.disk, nil)
+	w.must(err)
+	if !report.Sound {
+		w.fail("the audit finds a wrong order: %v", report.Faults[0])
+	}
 	reader, err := journal.NewReader(w.disk)
 	w.must(err)
 	if w.storage.Retention == 0 && reader.Ledger.Groups != 0 {

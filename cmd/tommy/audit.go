@@ -1,0 +1,69 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"example.com/tommy/internal/audit"
+	"example.com/tommy/internal/journal"
+	"example.com/tommy/internal/progress"
+)
+
+func init() { commands = append(commands, newAuditCommand, newExplainCommand) }
+
+func newAuditCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "audit JOURNAL",
+		Short: "Recheck a journal's order against its models, and show how each client fared",
+		Long: `Recheck every batch of a journal against the model then in force, with the Tommy paper's
+algorithm and not the production core. It exits 1, and names the place, if an order is wrong.`,
+		Example: "  tommy audit tommy-journal\n  tommy audit tommy-journal --json --html audit.html",
+		Args:    cobra.ExactArgs(1),
+	}
+	asJSON := cmd.Flags().Bool("json", false, "print the report as JSON")
+	page := cmd.Flags().String("html", "", "also write the report, with plots, to this `file`")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		update, finish := progress.Bytes(cmd.ErrOrStderr(), "auditing")
+		report, err := audit.Check(cmd.Context(), journal.Dir(args[0]), update)
+		if finish(); err != nil {
+			return err
+		}
+		if *asJSON {
+			err = json.NewEncoder(cmd.OutOrStdout()).Encode(report)
+		} else {
+			_, err = fmt.Fprint(cmd.OutOrStdout(), report)
+		}
+		var html bytes.Buffer
+		if err == nil && *page != "" {
+			if err = report.WriteHTML(&html); err == nil {
+				err = os.WriteFile(*page, html.Bytes(), 0o644)
+			}
+		}
+		if err == nil && !report.Sound {
+			return fmt.Errorf("wrong order at %v", report.Faults[0])
+		}
+		return err
+	}
+	return cmd
+}
+
+func newExplainCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "explain JOURNAL CLIENT:NUMBER CLIENT:NUMBER",
+		Short:   "Say why two events stand as they do",
+		Example: "  tommy explain tommy-journal 7:1204 12:88",
+		Args:    cobra.ExactArgs(3),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			update, finish := progress.Bytes(cmd.ErrOrStderr(), "searching")
+			text, err := audit.Explain(cmd.Context(), journal.Dir(args[0]), args[1], args[2], update)
+			if finish(); err == nil {
+				_, err = fmt.Fprint(cmd.OutOrStdout(), text)
+			}
+			return err
+		},
+	}
+}
