@@ -107,10 +107,13 @@ func (t *Tracker) At(now int64) Fix {
 	band := t.Band()
 	correction := band.At(now)
 	fix := Fix{Drift: band.Drift, Floor: band.Floor, Deviation: band.ErrorAt(now) / errorPerDeviation}
+	var b belief
 	if t.agreed {
-		b := t.bank.belief(now)
+		b = t.bank.belief(now)
+	}
+	// Wild stamps can leave the filters' covariance with no root at a later time; the band then stands in.
+	if variance := b.deviation[offset] * b.deviation[offset]; variance > 0 {
 		// The band is the better of the two where delays are smooth and the floor is rarely met.
-		variance := b.deviation[offset] * b.deviation[offset]
 		weight := fix.Deviation * fix.Deviation / (fix.Deviation*fix.Deviation + variance)
 		apart := b.mean[offset] + float64(t.bank.base-band.Base) - correction
 		correction += weight * apart
