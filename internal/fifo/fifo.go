@@ -1,7 +1,15 @@
 // Package fifo is a bounded queue of byte records for one goroutine.
 package fifo
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"example.com/tommy/internal/prefetch"
+)
+
+// ahead is how far beyond each end of a queue its memory is asked for. Many queues are used in
+// turn, more than the processor follows by itself.
+const ahead = 128
 
 // Queue keeps each record in one piece: a record that starts near the end of the ring runs
 // on into spare room behind it. Records carry their own lengths.
@@ -21,6 +29,7 @@ func New(size, maxRecord int) Queue {
 func (q *Queue) Push(size int) (position uint32, record []byte) {
 	position = q.tail
 	q.tail += uint32(size)
+	prefetch.Line(&q.data[(q.tail+ahead)&q.mask])
 	return position, q.At(position)[:size]
 }
 
@@ -33,6 +42,7 @@ func (q *Queue) Front() []byte { return q.At(q.head) }
 // Pop discards the oldest record, which has this size.
 func (q *Queue) Pop(size int) {
 	q.head += uint32(size)
+	prefetch.Line(&q.data[(q.head+ahead)&q.mask])
 	if q.head == q.tail {
 		// Starting over keeps a lightly used queue in cache, and most of it unmapped.
 		q.head, q.tail = 0, 0
