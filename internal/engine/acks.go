@@ -30,7 +30,27 @@ const (
 	idleAfter      = int64(time.Second)
 	// minFlight is the least that a client is offered, however many share the queue.
 	minFlight = 4
+	// maxBacklog is the most events that should wait in the receive queue. More would take so long
+	// to work off that their clients looked stalled.
+	maxBacklog = 1 << 16
+	// packingSample is over how many datagrams their events are counted.
+	packingSample = 1024
 )
+
+// flightMeter sets how many datagrams may be on their way, over all clients: fewer if they are packed.
+type flightMeter struct {
+	allowed           int
+	datagrams, events uint64 // the totals at the last sample
+}
+
+func (e *Engine) meterFlight() {
+	f, totals := &e.flight, &e.totals
+	if datagrams := totals.Datagrams - f.datagrams; datagrams >= packingSample {
+		allowed := min(maxBacklog*datagrams/(totals.Received-f.events+1), uint64(e.config.Flight))
+		// Heartbeats thin a sample out, so the allowance grows only by steps.
+		*f = flightMeter{min(int(allowed), f.allowed+f.allowed/8+1), totals.Datagrams, totals.Received}
+	}
+}
 
 // repair arranges an Ack that no progress has earned.
 func (e *Engine) repair(c *client, now int64) {
@@ -66,6 +86,7 @@ func (e *Engine) sweepClients(now int64) {
 	if s.last = now; s.received != e.totals.Received {
 		s.busyAt, s.received = now, e.totals.Received
 	}
+	e.meterFlight()
 	for ; due > 0 && len(e.active) > 0; due-- {
 		s.cursor = (s.cursor + 1) % len(e.active)
 		c := e.active[s.cursor]
@@ -177,7 +198,7 @@ func (e *Engine) sendAck(c *client, notice wire.Notice) {
 	ack.Buffer = uint32(e.config.Buffer)
 	ack.HeartbeatMicros = uint32(c.told.heartbeat / int64(time.Microsecond))
 	ack.State, ack.Notice, ack.GapCount, ack.RejectionCount = c.state, notice, 0, 0
-	ack.Source, ack.Flight = c.source, uint16(min(max(e.config.Flight/max(len(e.active), 1), minFlight), math.MaxUint16))
+	ack.Source, ack.Flight = c.source, uint16(min(max(e.flight.allowed/max(len(e.active), 1), minFlight), math.MaxUint16))
 	if !e.draining {
 		ack.GapCount = e.stash.gaps(&c.stashed, c.received, c.announced, &ack.Gaps)
 	}

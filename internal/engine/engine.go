@@ -119,6 +119,7 @@ type Engine struct {
 	asker     asker
 	repairs   int64 // the time up to which the budget of repair Acks is spent
 	sweep     sweeper
+	flight    flightMeter
 	awaiting  [wire.MaxClient + 1]bool // live before a restart, and not yet back
 	awaited   int
 	graceEnd  int64
@@ -155,6 +156,7 @@ func New(config Config, committed *ledger.Ledger, first *Epoch, network Network,
 		following: config.Replica != 0,
 		asker:     asker{target: never},
 		sweep:     sweeper{last: now, busyAt: now},
+		flight:    flightMeter{allowed: config.Flight},
 		secret:    mac.NewKey(config.Secret),
 		signer:    mac.NewSigner(),
 		datagram:  make([]byte, 0, wire.MaxDatagram),

@@ -1,6 +1,7 @@
 package engine_test
 
 import (
+	"slices"
 	"errors"
 	"strings"
 	"testing"
@@ -297,5 +298,33 @@ func TestDrainReleasesWhatWaits(t *testing.T) {
 	r.wantFeed("a")
 	if one.Done() != 1 || !r.ledger.Ended {
 		t.Fatalf("done %d, ended %v", one.Done(), r.ledger.Ended)
+	}
+}
+
+func TestFlightShrinksWhileDatagramsArePacked(t *testing.T) {
+	const room = 8000
+	r := newRig(t, func(c *engine.Config) { c.Flight, c.Buffer = room, 1<<20 })
+	g := r.join(1)
+	flightAfter := func(steps, eventsEach int) int {
+		for range steps {
+			for range eventsEach {
+				g.Accept(g.stamp(), nil)
+			}
+			r.step()
+		}
+		var ack wire.Ack
+		r.until("an Ack", func() bool {
+			return slices.ContainsFunc(r.down, func(p packet) bool {
+				header, body, _ := wire.Split(p.data)
+				return header.Type == wire.TypeAck && wire.ParseAck(body, &ack)
+			})
+		})
+		return int(ack.Flight)
+	}
+	if flight := flightAfter(2500, 64); flight > room/4 {
+		t.Errorf("with 64 events a datagram, the flight is %d of %d", flight, room)
+	}
+	if flight := flightAfter(25_000, 1); flight != room {
+		t.Errorf("with one event a datagram, the flight is %d of %d", flight, room)
 	}
 }
