@@ -15,13 +15,23 @@ import (
 	"example.com/tommy/internal/mold"
 )
 
-// feedBurst is how many datagrams one recvmmsg takes.
-const feedBurst = 64
+const (
+	// feedBurst is how many messages one recvmmsg takes.
+	feedBurst = 32
+	// A message may be a train of datagrams. The rest keeps the buffers' starts out of one cache set.
+	trainRoom = 64<<10 + 1536
+)
 
 // feedMessage is the kernel's struct mmsghdr.
 type feedMessage struct {
 	header unix.Msghdr
 	size   uint32
+}
+
+// trainControl is how the kernel gives the size of each datagram in a train.
+type trainControl struct {
+	unix.Cmsghdr
+	size int32
 }
 
 // feedSockets connects a Receiver to the network. Its sockets sit in one epoll set, which Go's
@@ -42,7 +52,8 @@ type feedSockets struct {
 
 	messages [feedBurst]feedMessage
 	vectors  [feedBurst]unix.Iovec
-	buffers  [feedBurst][mold.MaxPacket + 1]byte // the extra byte reveals a longer datagram
+	trains   [feedBurst]trainControl
+	buffers  [feedBurst][trainRoom]byte
 }
 
 func openFeedSockets(feeds []string, device string, servers []string, receiver *feed.Receiver) (*feedSockets, error) {
@@ -64,6 +75,8 @@ func openFeedSockets(feeds []string, device string, servers []string, receiver *
 		s.vectors[i].SetLen(len(s.buffers[i]))
 		s.messages[i].header.Iov = &s.vectors[i]
 		s.messages[i].header.SetIovlen(1)
+		s.messages[i].header.Control = (*byte)(unsafe.Pointer(&s.trains[i]))
+		s.messages[i].header.SetControllen(int(unsafe.Sizeof(s.trains[i])))
 	}
 	s.drainFunc = func(uintptr) bool { return s.drain() }
 	s.drainOnce = func(uintptr) { s.drain() }
@@ -138,15 +151,24 @@ func (s *feedSockets) drain() (active bool) {
 			}
 			continue
 		}
-		for j := range count {
-			if packet := s.buffers[j][:s.messages[j].size]; i < s.feeds {
-				s.receiver.Packet(packet)
+		for j := range int(count) {
+			if message := s.buffers[j][:s.messages[j].size]; i < s.feeds {
+				s.takeTrain(message, &s.trains[j])
 			} else {
-				s.receiver.Reply(i-s.feeds, packet)
+				s.receiver.Reply(i-s.feeds, message)
 			}
+			s.messages[j].header.SetControllen(int(unsafe.Sizeof(s.trains[j])))
 		}
 	}
 	return active
+}
+
+func (s *feedSockets) takeTrain(message []byte, train *trainControl) {
+	for size := int(train.size); size > 0 && size < len(message); message = message[size:] {
+		s.receiver.Packet(message[:size])
+	}
+	s.receiver.Packet(message)
+	train.size = 0
 }
 
 func (s *feedSockets) send(requests []feed.Request) error {

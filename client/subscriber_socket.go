@@ -84,6 +84,7 @@ func (e feedEndpoint) listen(fd int, device string) (err error) {
 			return fmt.Errorf("join the group on %s: %w", device, err)
 		}
 	}
+	_ = unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_GRO, 1) // only a saving
 	if err := unix.Bind(fd, e.sockaddr()); err != nil {
 		return fmt.Errorf("bind: %w; give a multicast group, or a free port on an address of this host", err)
 	}

@@ -69,6 +69,9 @@ type Config struct {
 	// Frames is how many received packets each queue can hold, rounded up to a power of two.
 	// Zero means 16,384. On the UDP path it sizes the socket's buffers, as far as permitted.
 	Frames int
+	// Offload lets the UDP path hand the kernel packets of one size for one peer in one piece
+	// (UDP_SEGMENT). The wire carries the same datagrams, but a capture on this host may show them joined.
+	Offload bool
 	// TTL is the hop limit of multicast packets. Zero means 1, the local network.
 	TTL int
 	// Clients are the only ids that the XDP program admits. The UDP path does not filter.

@@ -10,8 +10,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// udpBurst is the most datagrams that one system call moves.
-const udpBurst = 64
+const (
+	// udpBurst is the most datagrams that one system call moves.
+	udpBurst = 64
+	// maxTrain is the most bytes of datagrams that the kernel takes as one.
+	maxTrain = 65000
+)
 
 // udpPath is the path through the kernel's own UDP stack, and its only Queue.
 type udpPath struct {
@@ -19,6 +23,7 @@ type udpPath struct {
 	shared   *shared
 	scope    uint32 // for link-local peers that name no interface
 	wildcard bool
+	offload  bool
 
 	in       messages
 	inUsed   int // how many of in the kernel has written to
@@ -32,12 +37,13 @@ func openUDP(config Config, device *net.Interface, socket *kernelSocket, shared 
 		shared:   shared,
 		scope:    interfaceIndex(device),
 		wildcard: config.Listen.Addr().IsUnspecified(),
+		offload:  config.Offload,
 		inUsed:   udpBurst,
 	}
 	u.in.link()
 	u.out.link()
 	for i := range u.payloads {
-		u.in.parts[i].setPayload(u.payloads[i][:])
+		u.in.setPayload(i, u.payloads[i][:])
 	}
 	if err := u.configure(config); err != nil {
 		return nil, fmt.Errorf("listen on %s: %w", socket.local, err)
@@ -105,16 +111,18 @@ func (u *udpPath) Send(packets []Packet) (int, error) {
 		return 0, net.ErrClosed
 	}
 	taken := 0
-	for taken < len(packets) {
+	for offload := u.offload; taken < len(packets); {
 		sent, errno := 0, unix.EINVAL
-		if staged := u.stage(packets[taken:]); staged > 0 {
+		if staged := u.stage(packets[taken:], offload); staged > 0 {
 			sent, errno = u.out.transfer(unix.SYS_SENDMMSG, u.socket.fd, staged)
 		}
-		switch errno {
-		case 0:
-			taken += sent
-		case unix.EAGAIN, unix.EINTR, unix.ENOBUFS, unix.ENOMEM:
+		switch {
+		case errno == 0:
+			taken += u.out.datagrams(sent)
+		case errno == unix.EAGAIN || errno == unix.EINTR || errno == unix.ENOBUFS || errno == unix.ENOMEM:
 			return taken, nil
+		case offload: // a small MTU, IPsec or an old kernel refuses only trains
+			offload = false
 		default: // an error is always about the first message
 			u.shared.sendRefused.Add(1)
 			taken++
@@ -123,22 +131,39 @@ func (u *udpPath) Send(packets []Packet) (int, error) {
 	return taken, nil
 }
 
-// stage describes the leading packets to the kernel, up to the first that cannot be sent.
-func (u *udpPath) stage(packets []Packet) int {
+// stage describes the leading packets to the kernel, up to the first that cannot be sent, and
+// returns the number of messages.
+func (u *udpPath) stage(packets []Packet, offload bool) (staged int) {
 	packets = packets[:min(len(packets), udpBurst)]
-	for i := range packets {
-		p := &packets[i]
+	for at := 0; at < len(packets); staged++ {
+		p, count := &packets[at], 1
 		if len(p.Data) > maxPayload || !u.socket.speaks(p.Addr.Addr().Unmap()) {
-			return i
+			break
 		}
-		u.out.parts[i].setPayload(p.Data)
 		if u.socket.local.Addr().Is4() {
-			u.out.address4(i, &p.Addr)
+			u.out.address4(staged, &p.Addr)
 		} else {
-			u.out.address6(i, &p.Addr, u.scope)
+			u.out.address6(staged, &p.Addr, u.scope)
+		}
+		if offload {
+			count = trainLength(packets[at:])
+		}
+		u.out.carry(staged, at, packets[at:at+count])
+		at += count
+	}
+	return staged
+}
+
+// trainLength returns how many leading packets can cross the kernel as one: they go to one peer
+// and have one size, but for a shorter last.
+func trainLength(packets []Packet) int {
+	size, count := len(packets[0].Data), 1
+	for ; count < len(packets) && (count+1)*size <= maxTrain && len(packets[count-1].Data) == size; count++ {
+		if next := &packets[count]; len(next.Data) == 0 || len(next.Data) > size || next.Addr != packets[0].Addr {
+			break
 		}
 	}
-	return len(packets)
+	return count
 }
 
 func (u *udpPath) FD() int { return u.socket.fd }

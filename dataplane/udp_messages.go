@@ -13,6 +13,7 @@ import (
 type messages struct {
 	headers [udpBurst]messageHeader
 	parts   [udpBurst]messageParts
+	vectors [udpBurst]unix.Iovec // one for each datagram
 }
 
 // messageHeader is the kernel's struct mmsghdr.
@@ -23,11 +24,17 @@ type messageHeader struct {
 
 // messageParts has room for IPv6. The IPv4 structures are smaller and lie over the same bytes.
 type messageParts struct {
-	payload unix.Iovec
 	name    unix.RawSockaddrInet6
+	segment segmentControl // sent only with a train
 	control unix.Cmsghdr
 	info    unix.Inet6Pktinfo
 	_       [4]byte // control messages are padded to a word
+}
+
+// segmentControl has the kernel cut a message into datagrams of one size.
+type segmentControl struct {
+	unix.Cmsghdr
+	size uint16
 }
 
 func (p *messageParts) name4() *unix.RawSockaddrInet4 {
@@ -38,9 +45,33 @@ func (p *messageParts) info4() *unix.Inet4Pktinfo {
 	return (*unix.Inet4Pktinfo)(unsafe.Pointer(&p.info))
 }
 
-func (p *messageParts) setPayload(data []byte) {
-	p.payload.Base = unsafe.SliceData(data)
-	p.payload.SetLen(len(data))
+func (m *messages) setPayload(i int, data []byte) {
+	m.vectors[i].Base = unsafe.SliceData(data)
+	m.vectors[i].SetLen(len(data))
+}
+
+// carry gives an addressed message the datagrams from first on.
+func (m *messages) carry(i, first int, train []Packet) {
+	header, parts := &m.headers[i], &m.parts[i]
+	for j := range train {
+		m.setPayload(first+j, train[j].Data)
+	}
+	header.Iov, header.Control = &m.vectors[first], (*byte)(unsafe.Pointer(&parts.control))
+	header.SetIovlen(len(train))
+	if len(train) > 1 {
+		parts.segment = segmentControl{unix.Cmsghdr{Level: unix.IPPROTO_UDP, Type: unix.UDP_SEGMENT}, uint16(len(train[0].Data))}
+		parts.segment.SetLen(unix.CmsgLen(2))
+		header.Control = (*byte)(unsafe.Pointer(&parts.segment))
+		header.SetControllen(int(header.Controllen) + unix.CmsgSpace(2))
+	}
+}
+
+// datagrams returns how many the first count messages carry.
+func (m *messages) datagrams(count int) (total int) {
+	for i := range count {
+		total += int(m.headers[i].Iovlen)
+	}
+	return total
 }
 
 // link points each header at its parts.
@@ -49,7 +80,7 @@ func (m *messages) link() {
 		header, parts := &m.headers[i], &m.parts[i]
 		header.Name = (*byte)(unsafe.Pointer(&parts.name))
 		header.Control = (*byte)(unsafe.Pointer(&parts.control))
-		header.Iov = &parts.payload
+		header.Iov = &m.vectors[i]
 		header.SetIovlen(1)
 	}
 }

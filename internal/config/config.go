@@ -52,6 +52,7 @@ type Threads struct {
 type Feed struct {
 	Destinations []netip.AddrPort
 	TTL          int
+	Offload      bool
 }
 
 // Rerequest sets up the server that fills subscribers' gaps.

@@ -36,6 +36,7 @@ func (c *Config) settings() map[string]setter {
 
 		"feed.destinations": into(&c.Feed.Destinations, list(1, 32, destination)),
 		"feed.ttl":          into(&c.Feed.TTL, integer(1, 255)),
+		"feed.offload":      into(&c.Feed.Offload, boolean),
 
 		"rerequest.listen": into(&c.Rerequest.Listen, address),
 		"rerequest.allow":  into(&c.Rerequest.Allow, list(0, 256, prefix)),

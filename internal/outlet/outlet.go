@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	capacity = 128
+	capacity    = 128
+	longestTurn = 16
 	// sendPatience is how long a full transmit queue may hold the ordering thread. What is
 	// then dropped is counted, and comes again by retransmission or re-request.
 	sendPatience = int64(2 * time.Millisecond)
@@ -29,6 +30,8 @@ type Outlet struct {
 	port          *dataplane.Port
 	destinations  atomic.Pointer[[]dataplane.Addr]
 	feeds         int // how many
+	turn          int // the packets that one gets in a row
+	packed        [longestTurn][]byte
 	feed, replies lane
 	packer        feed.Packer
 	err           error
@@ -54,7 +57,7 @@ type Counts struct {
 // New returns an Outlet whose feed goes on at the message number next.
 func New(port *dataplane.Port, destinations []netip.AddrPort, session mold.Session, next uint64) (*Outlet, error) {
 	o := &Outlet{
-		port: port, queue: port.Queues()[0], feeds: len(destinations), session: session, next: next, beatWait: idleBeat,
+		port: port, queue: port.Queues()[0], feeds: len(destinations), turn: 1, session: session, next: next, beatWait: idleBeat,
 	}
 	o.feed.packets, o.replies.packets = make([]dataplane.Packet, 0, capacity), make([]dataplane.Packet, 0, capacity)
 	return o, o.resolve(destinations)
@@ -85,8 +88,12 @@ func (o *Outlet) Publish(group *ledger.Group, now int64) {
 		return
 	}
 	for o.packer.Reset(group.Session, group.First, group.Blocks); o.packer.More(); {
-		buffer := o.reserve(&o.feed, o.feeds)
-		o.toFeeds(buffer[:o.packer.Next(buffer)])
+		o.reserve(&o.feed, o.feeds*o.turn)
+		packets := o.packed[:0]
+		for buffers := o.feed.buffers[len(o.feed.packets):]; len(packets) < o.turn && o.packer.More(); buffers = buffers[1:] {
+			packets = append(packets, buffers[0][:o.packer.Next(buffers[0][:])])
+		}
+		o.toFeeds(packets...)
 	}
 	o.next, o.beatWait, o.beatAt = group.Next(), firstBeat, now+firstBeat
 }
@@ -107,12 +114,18 @@ func (o *Outlet) EndSession() {
 	o.toFeeds(mold.AppendEndOfSession(o.reserve(&o.feed, o.feeds)[:0], o.session, o.next))
 }
 
-func (o *Outlet) toFeeds(packet []byte) {
+func (o *Outlet) toFeeds(packets ...[]byte) {
 	for _, to := range *o.destinations.Load() {
-		o.feed.packets = append(o.feed.packets, dataplane.Packet{Data: packet, Addr: to})
+		for _, packet := range packets {
+			o.feed.packets = append(o.feed.packets, dataplane.Packet{Data: packet, Addr: to})
+		}
 	}
-	o.Counts.FeedPackets++
+	o.Counts.FeedPackets += uint64(len(packets))
 }
+
+// SendInTrains has each destination get several packets before the next gets any, so that the
+// port can offload them. Otherwise they take turns by the packet.
+func (o *Outlet) SendInTrains() { o.turn = min(capacity/o.feeds, longestTurn) }
 
 // NextHeartbeat returns when Heartbeat is next due.
 func (o *Outlet) NextHeartbeat() int64 { return o.beatAt }

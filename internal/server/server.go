@@ -144,7 +144,7 @@ func (s *Server) openPort() (err error) {
 	c := s.config
 	settings := dataplane.Config{
 		Listen: c.Listen, Interface: c.Interface, XDP: c.Datapath == "af_xdp",
-		BusyPoll: c.XDP.BusyPoll, Frames: c.XDP.Frames, TTL: c.Feed.TTL,
+		BusyPoll: c.XDP.BusyPoll, Frames: c.XDP.Frames, TTL: c.Feed.TTL, Offload: c.Feed.Offload,
 	}
 	if c.XDP.Mode != "auto" {
 		settings.Mode = c.XDP.Mode
@@ -170,6 +170,9 @@ func (s *Server) openFeed() (err error) {
 	s.commits.History = feed.NewHistory(s.config.Rerequest.Memory, next)
 	if s.outlet, err = outlet.New(s.port, s.config.Feed.Destinations, s.session, next); err != nil {
 		return err
+	}
+	if s.config.Feed.Offload {
+		s.outlet.SendInTrains()
 	}
 	if s.replica != nil {
 		s.outlet.Resume(mold.Session{}, 0) // only a leader speaks on the feed
@@ -197,7 +200,7 @@ func (s *Server) openClocks() (err error) {
 // receiveRoom returns how many datagrams one receive queue holds. Most is offered for events,
 // which leaves room for heartbeats.
 func (s *Server) receiveRoom() int {
-	const charge = 1280 // what the kernel counts for a datagram of a few events
+	const charge = 2304 // what the kernel counts for a full datagram
 	bytes, err := unix.GetsockoptInt(s.port.Queues()[0].FD(), unix.SOL_SOCKET, unix.SO_RCVBUF)
 	if s.config.Datapath == "af_xdp" || err != nil {
 		return s.config.XDP.Frames

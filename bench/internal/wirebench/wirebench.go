@@ -163,6 +163,9 @@ func (r *run) arguments(index int) []string {
 		"--journal", filepath.Join(r.dir, fmt.Sprint("journal", index)), "--http", "127.0.0.1:0",
 		"--rerequest-allow", r.near.address.String(), fmt.Sprint("--spin=", r.load.Latency && r.kind != Replicated),
 	}
+	if datapath == UDP {
+		arguments = append(arguments, "--feed-offload")
+	}
 	if r.kind != Replicated {
 		return append(arguments, fmt.Sprint("--cpu=", sequencerCPU()))
 	}
@@ -192,7 +195,7 @@ func (r *run) openSource(context.Context) error {
 	local := netip.AddrPortFrom(r.near.address, 0)
 	var responder *ptp.Responder
 	err := r.near.do(func() error {
-		port, err := dataplane.Open(dataplane.Config{Listen: local, XDP: !r.Loopback, Frames: 4096, Clients: clientIDs(r.load.Clients)})
+		port, err := dataplane.Open(dataplane.Config{Listen: local, XDP: !r.Loopback, Offload: true, Frames: 4096, Clients: clientIDs(r.load.Clients)})
 		if err != nil {
 			return err
 		}
