@@ -1,6 +1,10 @@
 package client
 
-import "example.com/tommy/internal/feed"
+import (
+	"slices"
+
+	"example.com/tommy/internal/feed"
+)
 
 // Batch is a set of events that the sequencer could not order with confidence. All of them
 // come after every event of the batch before.
@@ -52,25 +56,17 @@ type Membership struct {
 	Message uint64
 }
 
-// newBatch converts a delivery, and reuses the memory of events.
-func newBatch(d *feed.Delivery, session string, events []Event) Batch {
-	events = events[:0]
+// convertEvents reuses the memory of events, and reports whether their batch was forced.
+func convertEvents(events []Event, from []feed.Event) (_ []Event, forced bool) {
+	events = slices.Grow(events[:0], len(from))[:len(from)]
 	var flags feed.Flags
-	for i := range d.Events {
-		e := &d.Events[i]
+	for i := range from {
+		e, to := &from[i], &events[i]
 		flags |= e.Flags
-		events = append(events, Event{
-			Client: e.Client, Late: e.Flags&feed.Late != 0, Uncertain: e.Flags&feed.Uncertain != 0,
-			Number: e.Number, Timestamp: e.Timestamp, Corrected: e.Corrected, Arrival: e.Arrival, Payload: e.Payload,
-		})
+		to.Client, to.Late, to.Uncertain = e.Client, e.Flags&feed.Late != 0, e.Flags&feed.Uncertain != 0
+		to.Number, to.Timestamp, to.Corrected, to.Arrival, to.Payload = e.Number, e.Timestamp, e.Corrected, e.Arrival, e.Payload
 	}
-	return Batch{
-		Rank:       d.Events[0].Rank,
-		Confidence: float64(d.Events[0].Confidence) / feed.ConfidenceScale,
-		Forced:     flags&feed.Forced != 0,
-		Events:     events,
-		Session:    session, First: d.First, Next: d.Next,
-	}
+	return events, flags&feed.Forced != 0
 }
 
 func newMembership(d *feed.Delivery, session string) Membership {

@@ -129,27 +129,38 @@ func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err erro
 // It returns [io.EOF] once the session has ended and all of it was delivered, and
 // [net.ErrClosed] after Close. It may be called again after ctx's error or [ErrNewSession].
 // While it is given the same ctx, it allocates nothing in the steady state.
-func (s *Subscriber) Next(ctx context.Context) (Batch, error) {
+func (s *Subscriber) Next(ctx context.Context) (batch Batch, err error) {
+	d, err := s.nextDelivery(ctx)
+	if err == nil {
+		s.events, batch.Forced = convertEvents(s.events, d.Events)
+		batch.Rank, batch.Confidence = d.Events[0].Rank, float64(d.Events[0].Confidence)/feed.ConfidenceScale
+		batch.Events, batch.Session, batch.First, batch.Next = s.events, s.nameOf(d.Session), d.First, d.Next
+	}
+	return batch, err
+}
+
+func (s *Subscriber) nextDelivery(ctx context.Context) (*feed.Delivery, error) {
 	for {
 		if s.closed.Load() {
-			return Batch{}, net.ErrClosed
+			return nil, net.ErrClosed
 		}
 		if err := ctx.Err(); err != nil {
-			return Batch{}, err
+			return nil, err
 		}
 		d, err := s.receiver.Next()
-		s.publishStats()
+		if s.receiver.PassedOver() != s.stats.Unknown+s.stats.Skipped {
+			s.publishStats()
+		}
 		switch {
 		case err != nil:
-			return Batch{}, err
+			return nil, err
 		case d == nil:
-			if err := s.exchange(ctx); err != nil && !s.closed.Load() {
-				return Batch{}, err
+			err := s.exchange(ctx)
+			if s.publishStats(); err != nil && !s.closed.Load() {
+				return nil, err
 			}
 		case len(d.Events) > 0:
-			batch := newBatch(d, s.nameOf(d.Session), s.events)
-			s.events = batch.Events
-			return batch, nil
+			return d, nil
 		case s.onMembership != nil:
 			s.onMembership(newMembership(d, s.nameOf(d.Session)))
 		}
@@ -161,6 +172,7 @@ func (s *Subscriber) exchange(ctx context.Context) error {
 	if err := s.sockets.send(s.receiver.Poll(int64(time.Since(s.start)))); err != nil {
 		return err
 	}
+	s.publishStats() // before a wait
 	var deadline time.Time
 	if at := s.receiver.Deadline(); at != feed.Never {
 		deadline = s.start.Add(time.Duration(at))

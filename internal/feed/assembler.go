@@ -3,6 +3,7 @@ package feed
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"example.com/tommy/internal/mold"
 )
@@ -42,16 +43,21 @@ func (a *assembler) add(number uint64, message []byte, stats *Stats) (bool, erro
 }
 
 func (a *assembler) addEvent(number uint64, message []byte, stats *Stats) (bool, error) {
-	var e Event
-	if err := ParseEvent(message, &e); err != nil {
+	d := &a.delivery
+	if !a.open {
+		d.Events = d.Events[:0]
+	}
+	// Parsing in place spares a copy that would wait for each field's store.
+	events := slices.Grow(d.Events, 1)[:len(d.Events)+1]
+	e := &events[len(d.Events)]
+	if err := ParseEvent(message, e); err != nil {
 		return false, err
 	}
-	d := &a.delivery
 	switch starts := e.Flags&First != 0; {
 	case starts && a.open:
 		return false, fmt.Errorf("batch %d starts before batch %d has ended", e.Rank, d.Events[0].Rank)
 	case starts:
-		d.First, d.Events, d.Membership = number, d.Events[:0], Membership{}
+		d.First, d.Membership = number, Membership{}
 		a.payloads, a.aligned = a.payloads[:0], true
 	case !a.aligned:
 		stats.Skipped++
@@ -66,7 +72,7 @@ func (a *assembler) addEvent(number uint64, message []byte, stats *Stats) (bool,
 	start := len(a.payloads)
 	a.payloads = append(a.payloads, e.Payload...)
 	e.Payload = a.payloads[start:len(a.payloads):len(a.payloads)]
-	d.Events = append(d.Events, e)
+	d.Events = events
 	a.open = e.Flags&Last == 0
 	return !a.open, nil
 }
