@@ -8,8 +8,11 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -49,6 +52,27 @@ func NewSwitched(hosts int) (*Lab, error) {
 		return hub.Do(func() error { return addBridge(lab.Hosts) })
 	})
 }
+
+// KeepMulticastFrom has the switch send a host no multicast, as one that snoops IGMP does for a
+// host that has joined no group. IPv6 then cannot find that host.
+func (l *Lab) KeepMulticastFrom(host *Host) error {
+	return l.owned[len(l.Hosts)].Do(func() error {
+		port, err := netlink.LinkByName(portName(slices.Index(l.Hosts, host)))
+		if err != nil {
+			return err
+		}
+		request, link := nl.NewNetlinkRequest(unix.RTM_SETLINK, unix.NLM_F_ACK), nl.NewIfInfomsg(unix.AF_BRIDGE)
+		link.Index = int32(port.Attrs().Index)
+		settings := nl.NewRtAttr(unix.IFLA_PROTINFO|unix.NLA_F_NESTED, nil)
+		settings.AddRtAttr(unix.IFLA_BRPORT_MCAST_FLOOD, []byte{0})
+		request.AddData(link)
+		request.AddData(settings)
+		_, err = request.Execute(unix.NETLINK_ROUTE, 0)
+		return err
+	})
+}
+
+func portName(host int) string { return fmt.Sprint("port", host) }
 
 // Close kills the processes that the hosts started and lets go of the namespaces.
 func (l *Lab) Close() error {
@@ -123,7 +147,7 @@ func addBridge(hosts []*Host) error {
 		_ = os.WriteFile("/proc/sys/net/bridge/bridge-nf-call-"+table, []byte("0"), 0)
 	}
 	for i, host := range hosts {
-		name := fmt.Sprint("port", i)
+		name := portName(i)
 		if err := addCable(name, host, 1); err != nil {
 			return err
 		}

@@ -131,8 +131,11 @@ func (r *run) buildNetwork(context.Context) (err error) {
 	r.near = placeOf(r.lab.Hosts[sequencers])
 	for _, host := range r.lab.Hosts[:sequencers] {
 		r.far = append(r.far, placeOf(host))
+		if sequencers > 1 {
+			err = errors.Join(err, r.lab.KeepMulticastFrom(host))
+		}
 	}
-	return nil
+	return err
 }
 
 func (r *run) secret(id uint16) []byte {
