@@ -15,7 +15,7 @@ import (
 const (
 	proposalSlots = 64
 	// pipeline is the most entries in flight. Groups that wait meanwhile share the next one.
-	pipeline = 8
+	pipeline = 24
 	// With one more group on top, an entry stays under the 256 KiB that the library decodes in one piece.
 	entryTarget = 100 << 10
 	slotSize    = 256 << 10
