@@ -122,7 +122,12 @@ func (s *suite) measure(kind wirebench.Kind, load wirebench.Load) (wirebench.Out
 }
 
 func (s *suite) flood(name string, kind wirebench.Kind, pack int) error {
-	outcome, err := s.measure(kind, wirebench.Load{Pack: pack})
+	load := wirebench.Load{Pack: pack}
+	if pack > 1 && !s.Quick {
+		// Replicas take seconds to reach their steady rate, and the server they are compared with gets as long.
+		load.WarmUp, load.Duration = 3*s.scale, s.scale
+	}
+	outcome, err := s.measure(kind, load)
 	s.report.add(name, "events/s", outcome.Rate)
 	s.report.Floods[name] = outcome
 	if kind == wirebench.XDP || kind == wirebench.UDP {
