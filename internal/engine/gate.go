@@ -3,6 +3,7 @@ package engine
 import (
 	"sync/atomic"
 
+	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/mac"
 	"example.com/tommy/internal/wire"
 )
@@ -29,6 +30,9 @@ type Gate struct {
 	keys   *atomic.Pointer[Keyring]
 	signer *mac.Signer
 	drops  [DropReasons]atomic.Uint64
+
+	claimed [mac.Lanes]*mac.Key
+	sealed  [mac.Lanes][]byte
 }
 
 // NewGate returns a Gate that follows changes to keys.
@@ -36,35 +40,51 @@ func NewGate(keys *atomic.Pointer[Keyring]) *Gate {
 	return &Gate{keys: keys, signer: mac.NewSigner()}
 }
 
-// Check returns the key that sealed a datagram, or counts the datagram and returns nil.
-func (g *Gate) Check(datagram []byte) *Key {
+// Check sets keys[i] to the key that sealed packet i, or counts that packet and sets nil.
+func (g *Gate) Check(packets []dataplane.Packet, keys []*Key) {
+	keyring := g.keys.Load()
+	for from := 0; from < len(packets); from += mac.Lanes {
+		g.checkTogether(keyring, packets[from:min(from+mac.Lanes, len(packets))], keys[from:])
+	}
+}
+
+func (g *Gate) checkTogether(keyring *Keyring, packets []dataplane.Packet, keys []*Key) {
+	var previous [mac.Lanes]*Key
+	for i := range packets {
+		g.claimed[i], g.sealed[i] = nil, packets[i].Data
+		if keys[i], previous[i] = g.keysOf(keyring, packets[i].Data); keys[i] != nil {
+			g.claimed[i] = keys[i].mac
+		}
+	}
+	valid := g.signer.VerifyMany(g.claimed[:len(packets)], g.sealed[:len(packets)])
+	for i := range packets {
+		if keys[i] == nil || valid>>i&1 != 0 {
+			continue
+		}
+		if keys[i] = previous[i]; keys[i] == nil || !g.signer.Verify(keys[i].mac, packets[i].Data) {
+			keys[i] = nil
+			g.drops[DropMAC].Add(1)
+		}
+	}
+}
+
+// keysOf returns the keys of the client that a datagram names, or counts it and returns none.
+func (g *Gate) keysOf(keyring *Keyring, datagram []byte) (current, previous *Key) {
 	header, _, ok := wire.Split(datagram)
+	reason := DropUnknownClient
 	switch {
 	case len(datagram) < wire.MinDatagram:
-		return g.drop(DropShort)
+		reason = DropShort
 	case !wire.HasMagic(datagram):
-		return g.drop(DropMagic)
+		reason = DropMagic
 	case !ok:
-		return g.drop(DropMalformed)
-	case header.Client > wire.MaxClient:
-		return g.drop(DropUnknownClient)
+		reason = DropMalformed
+	case header.Client <= wire.MaxClient && keyring[header.Client].Current != nil:
+		return keyring[header.Client].Current, keyring[header.Client].Previous
 	}
-	keys := &g.keys.Load()[header.Client]
-	switch {
-	case keys.Current == nil:
-		return g.drop(DropUnknownClient)
-	case g.signer.Verify(keys.Current.mac, datagram):
-		return keys.Current
-	case keys.Previous != nil && g.signer.Verify(keys.Previous.mac, datagram):
-		return keys.Previous
-	}
-	return g.drop(DropMAC)
+	g.drops[reason].Add(1)
+	return nil, nil
 }
 
 // Drops returns how many datagrams were turned away for a reason. Any goroutine may call it.
 func (g *Gate) Drops(reason Drop) uint64 { return g.drops[reason].Load() }
-
-func (g *Gate) drop(reason Drop) *Key {
-	g.drops[reason].Add(1)
-	return nil
-}

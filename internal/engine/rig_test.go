@@ -179,7 +179,9 @@ func (r *rig) step() {
 }
 
 func (r *rig) deliver(p packet) {
-	if key := r.gate.Check(p.data); key != nil {
+	var keys [1]*engine.Key
+	r.gate.Check([]dataplane.Packet{{Data: p.data}}, keys[:])
+	if key := keys[0]; key != nil {
 		from := dataplane.Addr{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), p.port)}
 		r.engine.Receive(&engine.Datagram{Data: p.data, From: from, Key: key, Arrival: r.now})
 	}

@@ -61,6 +61,7 @@ type Signer struct {
 	restore encoding.BinaryUnmarshaler
 	sum     [sha256.Size]byte
 	last    [2 * sha256.BlockSize]byte
+	lanes   lanes
 }
 
 // NewSigner returns a Signer for use with any Key.
@@ -81,8 +82,8 @@ func (s *Signer) Verify(key *Key, sealed []byte) bool {
 		return false
 	}
 	// No branch depends on where the tags differ.
-	want, got, word := s.tag(key, sealed[:end]), sealed[end:], binary.LittleEndian.Uint64
-	return (word(want)^word(got))|(word(want[8:])^word(got[8:])) == 0
+	want, got, order := s.tag(key, sealed[:end]), sealed[end:], binary.LittleEndian
+	return (order.Uint64(want)^order.Uint64(got))|(order.Uint64(want[8:])^order.Uint64(got[8:])) == 0
 }
 
 func (s *Signer) tag(key *Key, message []byte) []byte {

@@ -9,17 +9,10 @@ import (
 )
 
 func TestPortableTagIsTruncatedHMAC(t *testing.T) {
-	defer func(had bool) { hasExtensions = had }(hasExtensions)
-	hasExtensions = false
+	defer func(extensions, vectors bool) { hasExtensions, hasVectors = extensions, vectors }(hasExtensions, hasVectors)
+	hasExtensions, hasVectors = false, false
 	TestTagIsTruncatedHMAC(t)
-}
-
-func BenchmarkVerify(b *testing.B) {
-	key, signer := NewKey(nil), NewSigner()
-	sealed := signer.Seal(key, make([]byte, 68)) // one event of 32 bytes
-	for b.Loop() {
-		signer.Verify(key, sealed)
-	}
+	TestVerifyManyPassesExactlyTheSoundDatagrams(t)
 }
 
 func TestTagIsTruncatedHMAC(t *testing.T) {

@@ -2,8 +2,10 @@
 
 package mac
 
-var hasExtensions = false
+var hasExtensions, hasVectors = false, false
 
-func tagBlocks(*[2][8]uint32, []byte, []byte, *[Size]byte) {
-	panic("mac: no assembly for this processor")
-}
+const noAssembly = "mac: no assembly for this processor"
+
+func tagBlocks(*[2][8]uint32, []byte, []byte, *[Size]byte) { panic(noAssembly) }
+
+func tagLanes(*lanes) { panic(noAssembly) }

@@ -116,7 +116,9 @@ func (s *server) Send(to dataplane.Addr, datagram []byte) {
 }
 
 func (s *server) receive(port uint16, data []byte) {
-	if key := s.w.host.gate.Check(data); key != nil {
+	var keys [1]*engine.Key
+	s.w.host.gate.Check([]dataplane.Packet{{Data: data}}, keys[:])
+	if key := keys[0]; key != nil {
 		from := dataplane.Addr{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), port)}
 		s.engine.Receive(&engine.Datagram{Data: data, From: from, Key: key, Arrival: s.w.now})
 	}

@@ -1,0 +1,56 @@
+package engine_test
+
+import (
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"testing"
+
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/engine"
+	"example.com/tommy/internal/mac"
+	"example.com/tommy/internal/wire"
+)
+
+func TestGateJudgesEachDatagramOfABurstByItself(t *testing.T) {
+	keyring, shared := new(engine.Keyring), new(atomic.Pointer[engine.Keyring])
+	keyring[1].Current, keyring[2].Current, keyring[2].Previous = engine.NewKey([]byte("a")), engine.NewKey([]byte("b")), engine.NewKey([]byte("c"))
+	shared.Store(keyring)
+	sealed := func(client uint16, secret string) []byte {
+		return mac.NewSigner().Seal(mac.NewKey([]byte(secret)), wire.AppendAck(nil, client, 1, new(wire.Ack)))
+	}
+	kinds := []struct {
+		data []byte
+		key  *engine.Key
+		drop engine.Drop
+	}{
+		{data: sealed(1, "a"), key: keyring[1].Current},
+		{data: sealed(2, "b"), key: keyring[2].Current},
+		{data: sealed(2, "c"), key: keyring[2].Previous},
+		{data: sealed(1, "c"), drop: engine.DropMAC},
+		{data: sealed(2, "a"), drop: engine.DropMAC},
+		{data: sealed(3, "a"), drop: engine.DropUnknownClient},
+		{data: sealed(1, "a")[:3], drop: engine.DropShort},
+	}
+	gate, random, keys := engine.NewGate(shared), rand.New(rand.NewPCG(1, 1)), make([]*engine.Key, 70)
+	var drops [engine.DropReasons]uint64
+	for size := range len(keys) {
+		var packets []dataplane.Packet
+		var want []*engine.Key
+		for range size {
+			kind := kinds[random.IntN(len(kinds))]
+			packets, want = append(packets, dataplane.Packet{Data: kind.data}), append(want, kind.key)
+			if kind.key == nil {
+				drops[kind.drop]++
+			}
+		}
+		if gate.Check(packets, keys); !slices.Equal(keys[:size], want) {
+			t.Fatalf("a burst of %d got the wrong keys", size)
+		}
+	}
+	for reason, want := range drops {
+		if got := gate.Drops(engine.Drop(reason)); got != want {
+			t.Errorf("%v: %d drops, want %d", engine.Drop(reason), got, want)
+		}
+	}
+}
