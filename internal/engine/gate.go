@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"iter"
 	"sync/atomic"
 
 	"example.com/tommy/dataplane"
@@ -40,16 +41,24 @@ func NewGate(keys *atomic.Pointer[Keyring]) *Gate {
 	return &Gate{keys: keys, signer: mac.NewSigner()}
 }
 
-// Check sets keys[i] to the key that sealed packet i, or counts that packet and sets nil.
-func (g *Gate) Check(packets []dataplane.Packet, keys []*Key) {
-	keyring := g.keys.Load()
-	for from := 0; from < len(packets); from += mac.Lanes {
-		g.checkTogether(keyring, packets[from:min(from+mac.Lanes, len(packets))], keys[from:])
+// Passed yields each packet that a client sealed, with the key, and counts the others. It checks
+// a few at a time, so that they are still in the nearest cache when they are yielded.
+func (g *Gate) Passed(packets []dataplane.Packet) iter.Seq2[*dataplane.Packet, *Key] {
+	return func(yield func(*dataplane.Packet, *Key) bool) {
+		for from := 0; from < len(packets); from += mac.Lanes {
+			for i, key := range g.check(packets[from:min(from+mac.Lanes, len(packets))]) {
+				if key != nil && !yield(&packets[from+i], key) {
+					return
+				}
+			}
+		}
 	}
 }
 
-func (g *Gate) checkTogether(keyring *Keyring, packets []dataplane.Packet, keys []*Key) {
+// check returns the key that sealed each packet, or nil.
+func (g *Gate) check(packets []dataplane.Packet) (keys [mac.Lanes]*Key) {
 	var previous [mac.Lanes]*Key
+	keyring := g.keys.Load()
 	for i := range packets {
 		g.claimed[i], g.sealed[i] = nil, packets[i].Data
 		if keys[i], previous[i] = g.keysOf(keyring, packets[i].Data); keys[i] != nil {
@@ -66,6 +75,7 @@ func (g *Gate) checkTogether(keyring *Keyring, packets []dataplane.Packet, keys 
 			g.drops[DropMAC].Add(1)
 		}
 	}
+	return keys
 }
 
 // keysOf returns the keys of the client that a datagram names, or counts it and returns none.

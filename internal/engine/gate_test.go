@@ -1,8 +1,8 @@
 package engine_test
 
 import (
+	"maps"
 	"math/rand/v2"
-	"slices"
 	"sync/atomic"
 	"testing"
 
@@ -32,19 +32,19 @@ func TestGateJudgesEachDatagramOfABurstByItself(t *testing.T) {
 		{data: sealed(3, "a"), drop: engine.DropUnknownClient},
 		{data: sealed(1, "a")[:3], drop: engine.DropShort},
 	}
-	gate, random, keys := engine.NewGate(shared), rand.New(rand.NewPCG(1, 1)), make([]*engine.Key, 70)
+	gate, random := engine.NewGate(shared), rand.New(rand.NewPCG(1, 1))
 	var drops [engine.DropReasons]uint64
-	for size := range len(keys) {
-		var packets []dataplane.Packet
-		var want []*engine.Key
-		for range size {
+	for size := range 70 {
+		packets, want := make([]dataplane.Packet, size), map[*dataplane.Packet]*engine.Key{}
+		for i := range packets {
 			kind := kinds[random.IntN(len(kinds))]
-			packets, want = append(packets, dataplane.Packet{Data: kind.data}), append(want, kind.key)
-			if kind.key == nil {
+			if packets[i].Data = kind.data; kind.key == nil {
 				drops[kind.drop]++
+			} else {
+				want[&packets[i]] = kind.key
 			}
 		}
-		if gate.Check(packets, keys); !slices.Equal(keys[:size], want) {
+		if !maps.Equal(maps.Collect(gate.Passed(packets)), want) {
 			t.Fatalf("a burst of %d got the wrong keys", size)
 		}
 	}

@@ -179,9 +179,7 @@ func (r *rig) step() {
 }
 
 func (r *rig) deliver(p packet) {
-	var keys [1]*engine.Key
-	r.gate.Check([]dataplane.Packet{{Data: p.data}}, keys[:])
-	if key := keys[0]; key != nil {
+	for _, key := range r.gate.Passed([]dataplane.Packet{{Data: p.data}}) {
 		from := dataplane.Addr{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), p.port)}
 		r.engine.Receive(&engine.Datagram{Data: p.data, From: from, Key: key, Arrival: r.now})
 	}

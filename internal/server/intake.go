@@ -37,7 +37,6 @@ type worker struct {
 	queue   dataplane.Queue
 	gate    *engine.Gate
 	packets [burst]dataplane.Packet
-	keys    [burst]*engine.Key
 	current engine.Datagram
 
 	// Only with a thread of its own.
@@ -149,14 +148,10 @@ func (w *worker) receiveInto(to *engine.Engine) (int, error) {
 	}
 	in := &w.current
 	in.Arrival = clock.Now()
-	w.gate.Check(w.packets[:n], w.keys[:])
-	for i := range w.packets[:n] {
-		packet := &w.packets[i]
-		if in.Key = w.keys[i]; in.Key != nil {
-			in.Data, in.From = packet.Data, packet.Addr
-			to.Receive(in)
-			in.Arrival++ // one clock reading serves the burst, and the feed still shows its order
-		}
+	for packet, key := range w.gate.Passed(w.packets[:n]) {
+		in.Data, in.From, in.Key = packet.Data, packet.Addr, key
+		to.Receive(in)
+		in.Arrival++ // one clock reading serves the burst, and the feed still shows its order
 	}
 	return n, err
 }
@@ -202,15 +197,11 @@ func (w *worker) run(stopping *atomic.Bool, ordering *dataplane.Waiter) error {
 
 func (w *worker) forward(packets []dataplane.Packet) {
 	arrival := clock.Now()
-	w.gate.Check(packets, w.keys[:])
-	for i := range packets {
-		packet := &packets[i]
-		if key := w.keys[i]; key != nil {
-			next := w.ring.Reserve()
-			data := next.bytes[:copy(next.bytes[:], packet.Data)]
-			next.Datagram = engine.Datagram{Data: data, From: packet.Addr, Key: key, Arrival: arrival}
-			arrival++ // as in receiveInto
-		}
+	for packet, key := range w.gate.Passed(packets) {
+		next := w.ring.Reserve()
+		data := next.bytes[:copy(next.bytes[:], packet.Data)]
+		next.Datagram = engine.Datagram{Data: data, From: packet.Addr, Key: key, Arrival: arrival}
+		arrival++ // as in receiveInto
 	}
 	w.ring.Publish()
 }

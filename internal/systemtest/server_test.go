@@ -116,9 +116,7 @@ func (s *server) Send(to dataplane.Addr, datagram []byte) {
 }
 
 func (s *server) receive(port uint16, data []byte) {
-	var keys [1]*engine.Key
-	s.w.host.gate.Check([]dataplane.Packet{{Data: data}}, keys[:])
-	if key := keys[0]; key != nil {
+	for _, key := range s.w.host.gate.Passed([]dataplane.Packet{{Data: data}}) {
 		from := dataplane.Addr{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), port)}
 		s.engine.Receive(&engine.Datagram{Data: data, From: from, Key: key, Arrival: s.w.now})
 	}
