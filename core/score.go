@@ -25,14 +25,8 @@ func (s *Sequencer) scoreByVectors(count int) (ok bool) {
 	if !hasVectors || edges.wide != nil || edges.rows > columnRows || s.clockless || last-r.events[0].key > columnSpan {
 		return false
 	}
-	for i := range r.events[:count] {
-		e := &r.events[i]
-		c.keys[i], c.slacks[i], c.rows[i] = int32(e.key), int32(e.reach-e.key), e.row
-	}
 	// No event reaches the padding, and the padding reaches nothing.
-	for i := range padding {
-		c.keys[count+i], c.slacks[count+i] = int32(last+columnSpan), -2*columnSpan
-	}
+	fillColumns(c, r.events[:count], int32(last+columnSpan), -2*columnSpan)
 	return scoreColumns(c, &r.standings, count, edges.compact)
 }
 

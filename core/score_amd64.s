@@ -7,6 +7,49 @@ DATA laneNumbers<>+0(SB)/8, $0x0706050403020100
 DATA laneNumbers<>+8(SB)/8, $0x0f0e0d0c0b0a0908
 GLOBL laneNumbers<>(SB), RODATA|NOPTR, $16
 
+// The 32-bit words of four events that hold their keys, their reaches and their rows.
+#define FIELD(at) (0x18100800+0x01010101*(at/4))
+DATA fields<>+0(SB)/4, $FIELD(merged_key)
+DATA fields<>+4(SB)/4, $FIELD(merged_reach)
+DATA fields<>+8(SB)/4, $FIELD(merged_row)
+GLOBL fields<>(SB), RODATA|NOPTR, $16
+
+// func fillColumns(c *columns, events []merged, key, slack int32)
+TEXT ·fillColumns(SB), NOSPLIT, $0-40
+	MOVQ      c+0(FP), DI
+	MOVQ      events_base+8(FP), SI
+	MOVQ      events_len+16(FP), CX
+	VPMOVZXBD fields<>(SB), Z2
+	XORQ      AX, AX
+
+four:
+	VMOVDQU32     (SI), Z0
+	VPERMT2D      64(SI), Z2, Z0
+	VEXTRACTI128  $1, Y0, X1
+	VPSUBD        X0, X1, X1
+	VMOVDQU       X0, columns_keys(DI)(AX*4)
+	VMOVDQU       X1, columns_slacks(DI)(AX*4)
+	VEXTRACTI32X4 $2, Z0, columns_rows(DI)(AX*4)
+	ADDQ          $(4*merged__size), SI
+	ADDQ          $4, AX
+	CMPQ          AX, CX
+	JL            four
+
+	MOVL         key+32(FP), AX
+	VPBROADCASTD AX, Z0
+	MOVL         slack+36(FP), AX
+	VPBROADCASTD AX, Z1
+	LEAQ         const_padding(CX), AX
+
+pad:
+	VMOVDQU32 Z0, columns_keys(DI)(CX*4)
+	VMOVDQU32 Z1, columns_slacks(DI)(CX*4)
+	ADDQ      $const_lanes, CX
+	CMPQ      CX, AX
+	JL        pad
+	VZEROUPPER
+	RET
+
 // func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair[int16]) (ok bool)
 TEXT ·scoreColumns(SB), NOSPLIT, $0-49
 	MOVQ         c+0(FP), SI

@@ -47,7 +47,7 @@ func (s *Sequencer) sweep(count int, bound int64) (settled []uint32, tangled boo
 // skipSingles passes over the events that are sure to be batches by themselves.
 func skipSingles(standings []uint32, at int, sure uint32) int {
 	// With any other score the difference is a point or more, or wraps round.
-	for at < len(standings) && standings[at]-uint32(at)*2*point < sure {
+	for single := uint32(at) * 2 * point; uint(at) < uint(len(standings)) && standings[at]-single < sure; single += 2 * point {
 		at++
 	}
 	return at

@@ -67,9 +67,9 @@ func (t *tree) replay() {
 	nodes := t.nodes
 	for first, last := t.leaves, t.leaves+t.used-1; first > 1; {
 		first, last = first/2, last/2
-		for n := first; n <= last; n++ {
-			pair := (*[2]head)(nodes[2*n:])
-			nodes[n] = pair[one(pair[1].key < pair[0].key)&1]
+		winners, pairs := nodes[first:last+1], nodes[2*first:]
+		for n := range winners {
+			winners[n] = pairs[2*n+one(pairs[2*n+1].key < pairs[2*n].key)]
 		}
 	}
 }
@@ -106,9 +106,7 @@ func (t *tree) upTo(limit int64) []head {
 		found = append(found, nodes[root])
 		for n := nodes[root].leaf; n > root; n >>= 1 {
 			roots[waiting] = n ^ 1
-			if nodes[n^1].key <= limit {
-				waiting++
-			}
+			waiting += one(nodes[n^1].key <= limit)
 		}
 	}
 	return found

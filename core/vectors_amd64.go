@@ -12,6 +12,11 @@ var hasVectors = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW && cpu.X86.HasAVX512V
 //go:noescape
 func countBelow(windows [][narrowSize]int16, lookups []lookup)
 
+// fillColumns lays out up to maxRun events, and then the padding, with this key and slack.
+//
+//go:noescape
+func fillColumns(c *columns, events []merged, key, slack int32)
+
 // scoreColumns does what score does, for a run in columns and a compact table. It gives up if an
 // event has maxInReach successors in reach.
 //

@@ -8,6 +8,8 @@ var hasVectors = false
 
 func countBelow([][narrowSize]int16, []lookup) { panic(noVectors) }
 
+func fillColumns(*columns, []merged, int32, int32) { panic(noVectors) }
+
 func scoreColumns(*columns, *sortable, int, []edgePair[int16]) bool { panic(noVectors) }
 
 func transposeRounds(*sortable, int, int) bool { panic(noVectors) }
