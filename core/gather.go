@@ -30,7 +30,10 @@ func (s *Sequencer) gather(wanted int) (count int, bound int64, more bool) {
 	r, first := &s.run, s.heads.earliest().key
 	for range 4 {
 		aim := first + min(r.gap*int64(wanted), beyondAll-first)
-		heads := s.heads.scan(aim - 1)
+		heads := s.heads.all()
+		if len(heads) > wanted/2 { // or else most are in the run, and sifting them twice would not pay
+			heads = s.heads.scan(aim - 1)
+		}
 		bound = aim
 		for _, h := range heads {
 			bound = min(bound, s.clients[h.client].promised)
@@ -66,11 +69,12 @@ func (s *Sequencer) collect(heads []head, bound int64) int {
 	if len(heads) >= maxRun {
 		return maxRun
 	}
+	kept := s.heads.found[:len(heads)]
 	for _, h := range heads {
-		heads[listed], g.places[uint(listed)%maxRun] = h, place{client: h.client}
+		kept[listed], g.places[uint(listed)%maxRun] = h, place{client: h.client}
 		listed += one(h.key < bound)
 	}
-	g.heads = heads[:listed]
+	g.heads = kept[:listed]
 	for i := uint(0); i < uint(listed) && uint(listed) < maxRun; i++ {
 		p := g.places[i%maxRun]
 		g.places[listed] = place{p.client, p.after + 1}

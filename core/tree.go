@@ -82,10 +82,12 @@ func one(condition bool) int {
 	return 0
 }
 
+func (t *tree) all() []head { return t.nodes[t.leaves:][:t.used] }
+
 // scan returns what upTo does by looking at every leaf, which is quicker when many qualify.
 func (t *tree) scan(limit int64) []head {
 	found, count := t.found[:cap(t.found)], 0
-	for _, h := range t.nodes[t.leaves:][:t.used] {
+	for _, h := range t.all() {
 		found[count] = h
 		count += one(h.key <= limit)
 	}
