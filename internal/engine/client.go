@@ -29,9 +29,11 @@ type client struct {
 	id        uint16
 	phase     phase
 	state     wire.State
+	admitted  bool
 	hasClock  bool
 	uncertain bool
 	suspended bool
+	member    bool // joined in the core, and announced so on the feed
 	session   uint64
 	received  uint64 // all numbers up to here are queued, released or rejected
 	released  uint64 // all numbers up to here are in a group
@@ -57,8 +59,6 @@ type client struct {
 	reports    uint64
 
 	policy     Policy
-	admitted   bool
-	member     bool    // joined in the core, and announced so on the feed
 	allowance  float64 // the fraction of an event that the rate has earned
 	allowedAt  int64
 	confirmed  uint64 // the client has seen Done this far

@@ -58,8 +58,8 @@ func (e *Engine) Receive(in *Datagram) {
 }
 
 func (e *Engine) onEvents(c *client, body []byte, arrival int64) {
-	events, ok := wire.ParseEvents(body)
-	if !ok {
+	var events wire.Events
+	if !wire.ParseEvents(body, &events) {
 		e.totals.Drops[DropMalformed]++
 		return
 	}
@@ -82,7 +82,7 @@ func (e *Engine) onEvents(c *client, body []byte, arrival int64) {
 			events.Request |= wire.AckNow // a new gap
 		}
 	default:
-		e.takeEvents(c, events, arrival)
+		e.takeEvents(c, &events, arrival)
 		if c.announced > 0 {
 			e.fillFromStash(c, arrival)
 		}
@@ -96,7 +96,7 @@ func (e *Engine) onEvents(c *client, body []byte, arrival int64) {
 }
 
 // takeEvents takes the events that continue the client's gapless prefix.
-func (e *Engine) takeEvents(c *client, events wire.Events, arrival int64) {
+func (e *Engine) takeEvents(c *client, events *wire.Events, arrival int64) {
 	records := events.Records
 	for number := events.First; len(records) > 0; number++ {
 		var timestamp int64
@@ -189,7 +189,7 @@ func (e *Engine) fillFromStash(c *client, now int64) {
 		if kept.events.First > c.received+1 {
 			break
 		}
-		e.takeEvents(c, kept.events, kept.arrival)
+		e.takeEvents(c, &kept.events, kept.arrival)
 		e.stash.pop(&c.stashed)
 	}
 	if c.early.Last != 0 && c.early.Last <= c.received {

@@ -40,23 +40,24 @@ func AppendEvents(dst []byte, client uint16, session uint64, events Events) []by
 }
 
 // ParseEvents reads an Events datagram and checks each record, so that NextRecord need not.
-func ParseEvents(body []byte) (Events, bool) {
+// It fills events in place: a copy of fields just written would stall the processor.
+func ParseEvents(body []byte, events *Events) bool {
 	if len(body) < eventsHeader {
-		return Events{}, false
+		return false
 	}
-	events := Events{First: be.Uint64(body), Request: Request(body[8]), Count: body[9], Records: body[eventsHeader:]}
+	events.First, events.Request, events.Count, events.Records = be.Uint64(body), Request(body[8]), body[9], body[eventsHeader:]
 	rest := events.Records
 	for range events.Count {
 		if len(rest) < RecordHeader {
-			return Events{}, false
+			return false
 		}
 		size := int(be.Uint16(rest[8:]))
 		if size > MaxPayload || RecordHeader+size > len(rest) {
-			return Events{}, false
+			return false
 		}
 		rest = rest[RecordHeader+size:]
 	}
-	return events, len(rest) == 0 && events.Count > 0 && events.First > 0 && events.First <= MaxNumber
+	return len(rest) == 0 && events.Count > 0 && events.First > 0 && events.First <= MaxNumber
 }
 
 // PutRecord fills dst, which has RecordHeader bytes more than the payload.

@@ -83,7 +83,8 @@ func TestParsingGivesBackWhatWasEncoded(t *testing.T) {
 	if !ParseAck(body("ack"), &ack) || ack != vectorAck {
 		t.Errorf("ack: %+v", ack)
 	}
-	events, ok := ParseEvents(body("events"))
+	var events Events
+	ok := ParseEvents(body("events"), &events)
 	if timestamp, payload, _ := NextRecord(events.Records); !ok || events.First != 41 || timestamp != vectorTime || string(payload) != "buy" {
 		t.Errorf("events: %+v", events)
 	}
@@ -104,7 +105,7 @@ func FuzzParse(f *testing.F) {
 				t.Fatalf("%x was read as %x", body, encoded[HeaderSize:])
 			}
 		}
-		if events, ok := ParseEvents(body); ok {
+		if events := (Events{}); ParseEvents(body, &events) {
 			check(AppendEvents(nil, header.Client, header.Session, events))
 			for rest, left := events.Records, events.Count; left > 0; left-- {
 				_, _, rest = NextRecord(rest)

@@ -115,7 +115,8 @@ func (r *rig) Send(packets []dataplane.Packet) (int, error) {
 		case wire.TypeLogin:
 			p.loggedIn = true
 		case wire.TypeEvents:
-			events, _ := wire.ParseEvents(body)
+			var events wire.Events
+			wire.ParseEvents(body, &events)
 			r.takeEvents(header.Client, events)
 			asked = events.Request != 0
 		case wire.TypeHeartbeat:

@@ -94,8 +94,8 @@ func plainFIFO(listen, group netip.AddrPort, link string, ready func(fmt.Stringe
 			return err
 		}
 		header, body, _ := wire.Split(in[:size])
-		events, ok := wire.ParseEvents(body)
-		if header.Type != wire.TypeEvents || !ok {
+		var events wire.Events
+		if header.Type != wire.TypeEvents || !wire.ParseEvents(body, &events) {
 			continue
 		}
 		event := feed.Event{Flags: feed.First | feed.Last, Client: header.Client, Number: events.First, Rank: next - 1}

@@ -79,7 +79,8 @@ func (s *source) put(replica int, datagram []byte) {
 // A heartbeat's is dated when it is sent.
 func (s *source) notePromise(datagram []byte) {
 	header, body, _ := wire.Split(datagram)
-	if events, ok := wire.ParseEvents(body); ok && header.Type == wire.TypeEvents {
+	var events wire.Events
+	if header.Type == wire.TypeEvents && wire.ParseEvents(body, &events) {
 		timestamp, _, _ := wire.NextRecord(events.Records)
 		s.promises = append(s.promises, promise{timestamp, timestamp, header.Client})
 	} else if beat, ok := wire.ParseHeartbeat(body); ok && header.Type == wire.TypeHeartbeat {
@@ -251,7 +252,8 @@ func (e *echo) answer(datagram []byte) (consumed bool) {
 		if body[8] == 0 { // it requests nothing
 			return false
 		}
-		events, _ := wire.ParseEvents(body)
+		var events wire.Events
+		wire.ParseEvents(body, &events)
 		ack.Received = events.First + uint64(events.Count) - 1
 	case wire.TypeHeartbeat:
 		beat, _ := wire.ParseHeartbeat(body)

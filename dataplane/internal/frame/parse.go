@@ -12,7 +12,8 @@ func Parse(frame []byte, route *Route) (payload []byte, ok bool) {
 	if len(frame) < ethernetSize {
 		return nil, false
 	}
-	route.Link = Link{Peer: MAC(frame[macSize:])}
+	route.Link.Tags = [maxTags]uint32{}
+	copy(route.Link.Peer[:], frame[macSize:2*macSize])
 	rest := frame[2*macSize:]
 	kind := binary.BigEndian.Uint16(rest)
 	for i := 0; i < maxTags && (kind == typeVLAN || kind == typeServiceTag) && len(rest) >= tagSize+2; i++ {
