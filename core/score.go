@@ -16,7 +16,7 @@ type scoring struct {
 }
 
 // columns is a run laid out for vectors. It keeps the low bits of keys.
-type columns struct{ keys, slacks, rows [maxRun + padding]int32 }
+type columns struct{ keys, slacks, rows [maxRun + padding]int32 } //nolint:unused // by the assembly
 
 // scoreByVectors does what score does, if the processor, the model and the run allow.
 func (s *Sequencer) scoreByVectors(count int) (ok bool) {

@@ -12,6 +12,8 @@ const Lanes = 16
 const lanesCost = 6
 
 // lanes is what tagLanes works on. Each row holds one value for each message.
+//
+//nolint:unused // by the assembly
 type lanes struct {
 	inner, outer [8][Lanes]uint32 // hash states; the tags end up in the outer's first four words
 	lengths      [Lanes]int32
