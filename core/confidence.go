@@ -12,7 +12,7 @@ func (s *Sequencer) confidence(first *Ranked) float32 {
 		return float32(shareBelow([]int64{0}, after.sketch, first.Corrected-previous.corrected))
 	}
 	gap := first.Corrected - before.corrected(previous.timestamp)
-	if narrow := &s.model.narrow; hasVectors {
+	if narrow := &s.model.narrow; hasAVX2 {
 		l := [1]lookup{newLookup(s.clients[previous.client].row, s.clients[first.Client].row, gap)}
 		countBelow(narrow.windows, l[:])
 		if count, pairs := narrow.result(&l[0]); pairs > 0 {
@@ -26,7 +26,7 @@ func (s *Sequencer) confidence(first *Ranked) float32 {
 // other, so the processor overlaps them when they are made together.
 func (s *Sequencer) setConfidences(released []Ranked) {
 	lookups, narrow := s.lookups[:len(released)], &s.model.narrow
-	if hasVectors {
+	if hasAVX2 {
 		countBelow(narrow.windows, lookups[1:])
 	}
 	released[0].Confidence = s.confidence(&released[0])

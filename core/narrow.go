@@ -18,7 +18,7 @@ const (
 // narrowWindows holds a model's narrow windows by row.
 type narrowWindows struct {
 	windows [][narrowSize]int16 // filled up with math.MaxInt16, and laid out by searchNode
-	sizes   []int32             // 0 for a window that is not narrow, and for all without vectors
+	sizes   []int32             // 0 for a window that is not narrow, and for all without AVX2
 	all     bool                // every row but 0 is narrow
 }
 
@@ -35,7 +35,7 @@ func newLookup(a, b int, gap int64) lookup {
 
 func newNarrowWindows(clocks []clock) narrowWindows {
 	n := narrowWindows{windows: make([][narrowSize]int16, len(clocks)), sizes: make([]int32, len(clocks))}
-	for row := 1; row < len(clocks) && hasVectors; row++ {
+	for row := 1; row < len(clocks) && hasAVX2; row++ {
 		errors := clocks[row].errors
 		if len(errors) > narrowSize || errors[0] < -narrowError || errors[len(errors)-1] > narrowError {
 			continue

@@ -82,8 +82,8 @@ short:
 	MOVL         lookup_b(from), BX \
 	VPBROADCASTW lookup_gap(from), y1
 
-// func countBelow(windows [][narrowSize]int16, lookups []lookup)
-TEXT ·countBelow(SB), NOSPLIT, $0-48
+// func countBySearch(windows [][narrowSize]int16, lookups []lookup)
+TEXT ·countBySearch(SB), NOSPLIT, $0-48
 	MOVQ  windows_base+0(FP), SI
 	MOVQ  lookups_base+24(FP), DI
 	MOVQ  lookups_len+32(FP), CX

@@ -104,15 +104,20 @@ func TestRunsAgreeWithTheGeneralMethodUnderRoughLoad(t *testing.T) {
 }
 
 func TestVectorCodeEqualsPortableCode(t *testing.T) {
-	withVectors := make([][][]core.Ranked, scaled(100))
-	for seed := range withVectors {
-		withVectors[seed] = stream(t, seed, func(*core.Sequencer) {})
+	streams := func() (all [][][]core.Ranked) {
+		for seed := range scaled(100) {
+			all = append(all, stream(t, seed, func(*core.Sequencer) {}))
+		}
+		return all
 	}
+	best := streams()
+	core.WithoutAVX512(t)
+	withAVX2 := streams()
 	if !core.WithoutVectors(t) {
-		t.Skip("this processor has no AVX-512, so only the portable code ever runs")
+		t.Skip("this processor has no AVX2, so only the portable code ever runs")
 	}
-	for seed, want := range withVectors {
-		if !sameBursts(stream(t, seed, func(*core.Sequencer) {}), want) {
+	for seed, portable := range streams() {
+		if !sameBursts(portable, best[seed]) || !sameBursts(portable, withAVX2[seed]) {
 			t.Fatalf("seed %d", seed)
 		}
 	}

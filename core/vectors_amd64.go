@@ -4,13 +4,26 @@ package core
 
 import "golang.org/x/sys/cpu"
 
-// hasVectors is a variable so that tests can run the portable code too.
-var hasVectors = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW && cpu.X86.HasAVX512VBMI2
+// These are variables so that tests can run the other code too. With AVX2 alone, only countBelow uses vectors.
+var (
+	hasVectors = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW && cpu.X86.HasAVX512VBMI2
+	hasAVX2    = cpu.X86.HasAVX2
+)
 
 // countBelow sets each lookup's count to the pairs (x of a, y of b) with x < y+gap, saturating.
-//
+func countBelow(windows [][narrowSize]int16, lookups []lookup) {
+	if hasVectors {
+		countBySearch(windows, lookups)
+	} else {
+		countEveryPair(windows, lookups)
+	}
+}
+
 //go:noescape
-func countBelow(windows [][narrowSize]int16, lookups []lookup)
+func countBySearch(windows [][narrowSize]int16, lookups []lookup)
+
+//go:noescape
+func countEveryPair(windows [][narrowSize]int16, lookups []lookup)
 
 // fillColumns lays out up to maxRun events, and then the padding, with this key and slack.
 //

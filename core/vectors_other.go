@@ -4,7 +4,7 @@ package core
 
 const noVectors = "core: no vector code for this processor"
 
-var hasVectors = false
+var hasVectors, hasAVX2 = false, false
 
 func countBelow([][narrowSize]int16, []lookup) { panic(noVectors) }
 
