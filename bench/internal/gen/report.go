@@ -17,7 +17,7 @@ type Report struct {
 	Retransmitted uint64 `json:"retransmitted"`
 
 	Datagrams uint64 `json:"datagrams"` // of any kind, sent
-	Dropped   uint64 `json:"dropped"`   // datagrams that found the simulated network full
+	Dropped   uint64 `json:"dropped"`   // datagrams that found the simulated network full, or that the device dropped
 	Ignored   uint64 `json:"ignored"`   // datagrams received that were stale or not for us
 
 	Elapsed   time.Duration `json:"elapsed_ns"` // from the start of the load to its last event

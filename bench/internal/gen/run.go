@@ -142,7 +142,7 @@ func (g *Generator) step(now int64) error {
 func (g *Generator) report() Report {
 	f := g.fleet
 	report := f.report
-	report.Mode, report.Datagrams, report.Dropped = g.port.Mode(), f.line.sent, f.line.dropped
+	report.Mode, report.Datagrams, report.Dropped = g.port.Mode(), f.line.sent, f.line.dropped+g.port.Drops()["send_dropped"]
 	report.Losses = Losses{ToServer: f.outward.count, ToClients: f.inward.count, Probes: g.probeLoss.count()}
 	for _, gateway := range f.gateways {
 		stats := gateway.Stats()

@@ -123,8 +123,8 @@ func (s *suite) measure(kind wirebench.Kind, load wirebench.Load) (wirebench.Out
 
 func (s *suite) flood(name string, kind wirebench.Kind, pack int) error {
 	load := wirebench.Load{Pack: pack}
-	if pack > 1 && !s.Quick {
-		// Replicas take seconds to reach their steady rate, and the server they are compared with gets as long.
+	if pack > 1 {
+		// Packed flights take longer to open up, and replicas longer still.
 		load.WarmUp, load.Duration = 3*s.scale, s.scale
 	}
 	outcome, err := s.measure(kind, load)
