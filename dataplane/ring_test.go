@@ -1,6 +1,9 @@
 package dataplane
 
 import (
+	"runtime"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -90,6 +93,29 @@ func TestWaiterSleepsAgainAfterAWake(t *testing.T) {
 	}
 }
 
+func TestDozersLeaveRoomForOthersAndWake(t *testing.T) {
+	var dozers sync.WaitGroup
+	var stop atomic.Bool
+	waiters := make([]*Waiter, runtime.GOMAXPROCS(0)+1)
+	for i := range waiters {
+		waiters[i] = newWaiter(t)
+		dozers.Go(func() {
+			for !stop.Load() {
+				waiters[i].Doze(time.Hour)
+			}
+		})
+	}
+	eventually(t, "a dozer that keeps its place", func() bool { return dozing.Load() || len(waiters) == 2 })
+	runtime.GC() // it must stop every goroutine
+	stop.Store(true)
+	for _, waiter := range waiters {
+		waiter.Wake()
+	}
+	if dozers.Wait(); dozing.Load() {
+		t.Error("nobody may doze again")
+	}
+}
+
 func TestRingAndWaiterDoNotAllocate(t *testing.T) {
 	ring, waiter := NewRing[[64]byte](4), newWaiter(t)
 	allocations := testing.AllocsPerRun(100, func() {
@@ -101,6 +127,7 @@ func TestRingAndWaiterDoNotAllocate(t *testing.T) {
 		waiter.Wake()
 		waiter.Wait(time.Microsecond)
 		waiter.Wait(time.Microsecond)
+		waiter.Doze(time.Microsecond)
 	})
 	if allocations != 0 {
 		t.Errorf("%v allocations", allocations)

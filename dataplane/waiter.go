@@ -2,9 +2,11 @@ package dataplane
 
 import (
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -17,6 +19,9 @@ const (
 
 // chime is what Wake adds to the eventfd. It is not zero in either byte order.
 var chime = [8]byte{1}
+
+// dozing is set while a goroutine sleeps in its place in the scheduler. Only one may.
+var dozing atomic.Bool
 
 // Waiter lets one goroutine sleep until a descriptor has input or another goroutine has work for it.
 type Waiter struct {
@@ -44,11 +49,28 @@ func NewWaiter(fds ...int) (*Waiter, error) {
 // Wait sleeps until a descriptor is readable, Wake is called or the timeout passes. It returns
 // at once if Wake was called since the last Wait, or if the timeout is not positive.
 // It may return early, so look for work after every call.
-func (w *Waiter) Wait(timeout time.Duration) {
+func (w *Waiter) Wait(timeout time.Duration) { w.wait(timeout, false) }
+
+// Doze is Wait for a process that has little to do. If it can be spared, the goroutine keeps its
+// place in Go's scheduler, whose monitor would otherwise wake a thousand times a second to take it.
+func (w *Waiter) Doze(timeout time.Duration) {
+	keep := runtime.GOMAXPROCS(0) > 1 && dozing.CompareAndSwap(false, true)
+	if w.wait(timeout, keep); keep {
+		dozing.Store(false)
+	}
+}
+
+func (w *Waiter) wait(timeout time.Duration, keepPlace bool) {
 	if timeout > 0 && w.state.CompareAndSwap(waiterAwake, waiterAsleep) {
 		limit := unix.NsecToTimespec(int64(timeout))
-		ready, _ := unix.Ppoll(w.polls, &limit, nil) // a signal is just an early return
-		if ready > 0 && w.polls[0].Revents != 0 {
+		w.polls[0].Revents = 0
+		// A signal is just an early return. The scheduler and the garbage collector send one when they need the place.
+		if keepPlace {
+			_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&w.polls[0])), uintptr(len(w.polls)), uintptr(unsafe.Pointer(&limit)), 0, 0, 0)
+		} else {
+			_, _ = unix.Ppoll(w.polls, &limit, nil)
+		}
+		if w.polls[0].Revents != 0 {
 			_, _ = unix.Read(int(w.polls[0].Fd), w.heard[:])
 		}
 	}

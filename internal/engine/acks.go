@@ -166,11 +166,14 @@ func (e *Engine) Committed(now int64) {
 	e.waiting = still
 }
 
+// Idle reports whether the last sweep of the clients found that no event had come for a while.
+func (e *Engine) Idle() bool { return e.sweep.last-e.sweep.busyAt > idleAfter }
+
 // heartbeat stretches the interval so that many quiet clients cannot fill the receive queue by
 // themselves, and so that an idle sequencer sleeps longer.
 // No batch waits for it, since those who hold one up are asked.
 func (e *Engine) heartbeat() int64 {
-	if e.sweep.last-e.sweep.busyAt > idleAfter {
+	if e.Idle() {
 		return max(e.config.Heartbeat, e.config.MaxHold/4)
 	}
 	return max(e.config.Heartbeat, min(int64(len(e.active))*heartbeatCost, e.config.MaxHold/4))

@@ -45,6 +45,7 @@ func (s *Server) order(ready func()) error {
 			statsAt = now + statsInterval
 		}
 		if !s.config.Threads.Spin {
+			rest.idle = s.replica == nil && s.engine.Idle()
 			rest.after(found, now, min(s.engine.Deadline(), s.outlet.NextHeartbeat()))
 		}
 	}

@@ -24,6 +24,7 @@ type rester struct {
 	periodEnd int64
 	datagrams int
 	heavy     bool
+	idle      bool // the whole process is, as far as the caller knows
 }
 
 // after rests, unless the step that found so many datagrams is likely to have left more.
@@ -38,6 +39,8 @@ func (r *rester) after(found int, now, deadline int64) {
 		// A raw call, or Go's scheduler would wake other threads to take over for so short a time.
 		pause := unix.NsecToTimespec(int64(nap))
 		_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&pause)), 0, 0) // a signal only shortens it
+	case found == 0 && r.idle:
+		r.waiter.Doze(time.Duration(deadline - now))
 	case found == 0:
 		r.waiter.Wait(time.Duration(deadline - now))
 	}
