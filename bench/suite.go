@@ -23,7 +23,7 @@ As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it 
 		Args:    cobra.NoArgs,
 	}
 	flags := cmd.Flags()
-	flags.BoolVar(&config.Quick, "quick", false, "three short rounds, in under 45 s, instead of about three minutes")
+	flags.BoolVar(&config.Quick, "quick", false, "three short rounds, in under 45 s, instead of about four minutes")
 	flags.StringSliceVar(&config.Only, "only", nil, "only these `parts`: core, throughput, latency, cost")
 	flags.StringVar(&config.Plot, "plot", "", "draw latency against load into this .svg or .png `file`")
 	asJSON := flags.Bool("json", false, "print one JSON object")
