@@ -21,6 +21,7 @@ type story []chapter
 type chapter struct {
 	clocks []core.Clock
 	events []feed.Event
+	logins []uint16
 }
 
 func must(t *testing.T, err error) {
@@ -109,6 +110,9 @@ func (s story) write(t *testing.T) journal.Dir {
 				group.Count++
 			}
 		}
+		for _, id := range c.logins {
+			group.Notes = ledger.AppendLogin(group.Notes, id, 1, 0)
+		}
 		for i := range c.events {
 			group.Blocks = feed.AppendEvent(group.Blocks, &c.events[i])
 		}
@@ -136,6 +140,25 @@ func TestWhatTheCoreReleasedIsSound(t *testing.T) {
 	}
 	if shared == 0 || forced == 0 {
 		t.Fatalf("the stories had %d shared batches and %d forced cuts", shared, forced)
+	}
+}
+
+func TestALoginsEventsAreNotHeldToTheClockOfTheLoginBefore(t *testing.T) {
+	const stepBack = 1_000_000
+	tl, exact := &teller{t: t}, core.Clock{Window: []int64{0}}
+	tl.setModel([]core.Clock{{}, exact, exact})
+	must(t, tl.core.Push(1, start))
+	tl.core.Heartbeat(2, start+1000)
+	tl.release()
+	tl.story[0].logins = []uint16{2} // in one group with a batch that waited for the old login
+
+	tl.core.Reset(2)
+	tl.setModel([]core.Clock{{}, exact, {Offset: stepBack, Window: []int64{0}}})
+	must(t, tl.core.Push(2, start+5000-stepBack))
+	tl.core.Heartbeat(1, start+9000)
+	tl.release()
+	if report := tl.story.check(t); !report.Sound || report.Events != 2 {
+		t.Fatal(report)
 	}
 }
 

@@ -58,8 +58,12 @@ func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(don
 			progress(done, max(done, total))
 		}
 		h.time = group.Time
-		h.takeNotes(group.Notes)
+		logins, clocks := ledger.Mentions(group.Notes)
+		if len(group.Notes) > 0 {
+			h.takeClocks(clocks)
+		}
 		err := decoder.Decode(group)
+		h.takeLogins(logins)
 		if inspect.Malformed(err) {
 			return h.reader.Fault(err.Error())
 		}
@@ -67,17 +71,17 @@ func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(don
 	})
 }
 
-func (h *history) takeNotes(notes []byte) {
-	if len(notes) == 0 {
-		return
-	}
-	logins, clocks := ledger.Mentions(notes)
+// takeLogins follows the batches of their group: a login takes effect only once that is committed.
+func (h *history) takeLogins(logins []uint16) {
 	if len(logins) > 0 {
 		h.standing = new(*h.standing)
 		for _, id := range logins {
 			h.standing.logins[id]++
 		}
 	}
+}
+
+func (h *history) takeClocks(clocks []uint16) {
 	if h.reader.Ledger.Epoch != h.model.epoch {
 		h.model = newModel(h.reader.Ledger, h.model, clocks)
 	}
