@@ -126,6 +126,9 @@ func (s *suite) flood(name string, kind wirebench.Kind, pack int) error {
 	if pack > 1 {
 		// Packed flights take longer to open up, and replicas longer still.
 		load.WarmUp, load.Duration = 3*s.scale, s.scale
+		if s.Quick {
+			load.WarmUp /= 2
+		}
 	}
 	outcome, err := s.measure(kind, load)
 	s.report.add(name, "events/s", outcome.Rate)
