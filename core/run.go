@@ -18,7 +18,7 @@ const (
 	beyondAll = maxTime + 6*maxCorrection
 )
 
-// merged is an event in a run.
+// merged is an event in a run. The assembly depends on its size.
 type merged struct {
 	key, timestamp int64
 	reach          int64 // it beats every event with a greater key
