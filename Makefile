@@ -38,7 +38,7 @@ lint:
 	golangci-lint run
 
 simulate:
-	$(GO) test ./internal/systemtest -seeds 20000 -timeout 0
+	$(GO) test ./internal/lab/systemtest -seeds 20000 -timeout 0
 
 # About two minutes, and up to 8 GB in the temporary folder.
 soak: build

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"example.com/tommy/bench/internal/demo"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 const drillLoad = " --clients 10 --events 5000 --gap 200us"

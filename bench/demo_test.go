@@ -17,7 +17,7 @@ import (
 
 	"example.com/tommy/bench/internal/demo"
 	"example.com/tommy/bench/internal/gen"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 // demoRun is the built program, run as a user would run it.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 const (

@@ -3,7 +3,7 @@ package client
 import (
 	"slices"
 
-	"example.com/tommy/internal/feed"
+	"example.com/tommy/internal/protocol/feed"
 )
 
 // Batch is a set of events that the sequencer could not order with confidence. All of them

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/sender"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/sender"
+	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/ptp"
 )
 

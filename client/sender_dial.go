@@ -16,9 +16,9 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/sender"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/protocol/sender"
+	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/ptp"
 )
 

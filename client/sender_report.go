@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/nicclock"
-	"example.com/tommy/internal/timedaemon"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/clock/nicclock"
+	"example.com/tommy/internal/clock/timedaemon"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 const reportInterval = 100 * time.Millisecond

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/mold"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
 )
 
 // Errors of [Subscriber.Next], which wraps them with details. Test with [errors.Is].

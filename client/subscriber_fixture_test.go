@@ -6,9 +6,9 @@ import (
 	"net/netip"
 	"time"
 
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/mold"
-	"example.com/tommy/internal/rerequest"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/sequencer/rerequest"
 )
 
 // feedFixture is the output side of a sequencer, on two loopback groups that share a port.

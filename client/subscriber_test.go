@@ -15,9 +15,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/mold"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
 )
 
 func startFeed(t testing.TB, historySize int) (*feedFixture, context.Context) {

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"example.com/tommy/core"
-	"example.com/tommy/internal/paper"
+	"example.com/tommy/internal/tools/paper"
 )
 
 func TestProbabilityIsAlgorithm1(t *testing.T) {

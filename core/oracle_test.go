@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"example.com/tommy/core"
-	"example.com/tommy/internal/paper"
+	"example.com/tommy/internal/tools/paper"
 )
 
 func TestAnyInterleavingGivesThePapersBatches(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"example.com/tommy/core"
-	"example.com/tommy/internal/paper"
+	"example.com/tommy/internal/tools/paper"
 )
 
 const epoch = 1_797_724_800_000_000_000

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"example.com/tommy/internal/netlab"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 const (

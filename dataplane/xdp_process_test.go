@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/tommy/internal/netlab"
+	"example.com/tommy/internal/lab/netlab"
 )
 
 const childVariable = "TOMMY_TEST_XDP_LISTEN"

@@ -10,7 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"example.com/tommy/dataplane/internal/frame"
-	"example.com/tommy/internal/netlab"
+	"example.com/tommy/internal/lab/netlab"
 )
 
 func changeLink(t *testing.T, host *netlab.Host, change func(netlink.Link) error) {

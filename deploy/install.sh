@@ -18,7 +18,7 @@ put share/man/man1 "$bin"/manual/*.1
 put share/bash-completion/completions "$bin/manual/tommy"
 put share/zsh/site-functions "$bin/manual/_tommy"
 put share/fish/vendor_completions.d "$bin/manual/tommy.fish"
-put share/tommy internal/setup/tommy.toml deploy/systemd/ptp-ports.conf
+put share/tommy internal/tools/setup/tommy.toml deploy/systemd/ptp-ports.conf
 put share/tommy/monitoring deploy/monitoring/dashboard.json deploy/monitoring/alerts.yml
 put share/tommy/wireshark deploy/wireshark/tommy.lua
 put share/doc/tommy README.md LICENSE

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 // shell runs a script in a folder, and returns what it printed. $1 and on are the arguments.

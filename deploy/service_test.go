@@ -15,8 +15,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"example.com/tommy/internal/netlab"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 // serviceUser stands in for the user tommy.

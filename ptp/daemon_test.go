@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/netlab"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/lab/testenv"
 	"example.com/tommy/ptp/internal/pdelay"
 )
 

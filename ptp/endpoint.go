@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"sync"
 
-	"example.com/tommy/internal/mac"
+	"example.com/tommy/internal/protocol/mac"
 	"example.com/tommy/ptp/internal/pdelay"
 	"example.com/tommy/ptp/internal/stamp"
 )

@@ -5,7 +5,7 @@ import (
 
 	"github.com/facebook/time/ptp/protocol"
 
-	"example.com/tommy/internal/mac"
+	"example.com/tommy/internal/protocol/mac"
 	"example.com/tommy/ptp/internal/pdelay"
 	"example.com/tommy/ptp/internal/stamp"
 )

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/tommy/internal/nicclock"
-	"example.com/tommy/internal/nicclock/nictest"
+	"example.com/tommy/internal/clock/nicclock"
+	"example.com/tommy/internal/lab/nictest"
 	"example.com/tommy/ptp/internal/pdelay"
 	"example.com/tommy/ptp/internal/stamp"
 )

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/mac"
+	"example.com/tommy/internal/protocol/mac"
 	"example.com/tommy/ptp/internal/stamp"
 )
 

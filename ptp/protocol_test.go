@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/mac"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
+	"example.com/tommy/internal/protocol/mac"
 	"example.com/tommy/ptp/internal/pdelay"
 )
 

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 func TestTheManualsResponderWorks(t *testing.T) {

@@ -16,9 +16,9 @@ import (
 	"github.com/prometheus/procfs"
 
 	"example.com/tommy/bench/internal/gen"
-	"example.com/tommy/internal/inspect"
-	"example.com/tommy/internal/journal"
-	"example.com/tommy/internal/netlab"
+	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/tools/inspect"
 )
 
 // rig runs the program's commands as a user would.

@@ -8,9 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/internal/audit"
-	"example.com/tommy/internal/journal"
-	"example.com/tommy/internal/progress"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/tools/audit"
 )
 
 func init() { commands = append(commands, newAuditCommand, newExplainCommand) }
@@ -27,7 +26,7 @@ algorithm and not the production core. It exits 1, and names the place, if an or
 	asJSON := cmd.Flags().Bool("json", false, "print the report as JSON")
 	page := cmd.Flags().String("html", "", "also write the report, with plots, to this `file`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		update, finish := progress.Bytes(cmd.ErrOrStderr(), "auditing")
+		update, finish := progressBar(cmd.ErrOrStderr(), "auditing")
 		report, err := audit.Check(cmd.Context(), journal.Dir(args[0]), update)
 		if finish(); err != nil {
 			return err
@@ -58,7 +57,7 @@ func newExplainCommand() *cobra.Command {
 		Example: "  tommy explain tommy-journal 7:1204 12:88",
 		Args:    cobra.ExactArgs(3),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			update, finish := progress.Bytes(cmd.ErrOrStderr(), "searching")
+			update, finish := progressBar(cmd.ErrOrStderr(), "searching")
 			text, err := audit.Explain(cmd.Context(), journal.Dir(args[0]), args[1], args[2], update)
 			if finish(); err == nil {
 				_, err = fmt.Fprint(cmd.OutOrStdout(), text)

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/internal/control"
+	"example.com/tommy/internal/server/control"
 )
 
 func init() { commands = append(commands, newClientsCommand) }

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/internal/certs"
-	"example.com/tommy/internal/cluster"
 	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/config/certs"
+	"example.com/tommy/internal/store/cluster"
 )
 
 func init() { commands = append(commands, newClusterCommand) }

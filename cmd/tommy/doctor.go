@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/internal/doctor"
+	"example.com/tommy/internal/tools/doctor"
 )
 
 func init() { commands = append(commands, newDoctorCommand) }

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/tommy/internal/doctor"
+	"example.com/tommy/internal/tools/doctor"
 )
 
 func TestDoctorCommand(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/setup"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/tools/setup"
 )
 
 func init() { commands = append(commands, newInitCommand) }

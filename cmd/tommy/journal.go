@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/internal/inspect"
-	"example.com/tommy/internal/journal"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/tools/inspect"
 )
 
 func init() { commands = append(commands, newJournalCommand) }

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"example.com/tommy/internal/journal"
-	"example.com/tommy/internal/keys"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/store/journal"
 )
 
 // goldenJournal is a real run of format version 1: two clients, a kill -9, a restart and an orderly end.

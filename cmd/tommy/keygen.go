@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/internal/certs"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/config/certs"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 func init() { commands = append(commands, newKeygenCommand) }

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/feedtext"
+	"example.com/tommy/internal/tools/inspect"
 )
 
 func init() { commands = append(commands, newListenCommand) }
@@ -30,7 +30,7 @@ func newListenCommand() *cobra.Command {
 			"  tommy listen --feed 239.77.0.1:7410 --feed 239.77.0.2:7411 --interface eth1 --rerequest 10.0.0.1:7402",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			printer, err := feedtext.NewPrinter(cmd.OutOrStdout(), format)
+			printer, err := inspect.NewPrinter(cmd.OutOrStdout(), format)
 			if err != nil {
 				return err
 			}
@@ -49,7 +49,7 @@ func newListenCommand() *cobra.Command {
 	return cmd
 }
 
-func printFeed(ctx context.Context, config client.SubscriberConfig, printer *feedtext.Printer, count uint64) error {
+func printFeed(ctx context.Context, config client.SubscriberConfig, printer *inspect.Printer, count uint64) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	config.OnMembership = func(m client.Membership) {

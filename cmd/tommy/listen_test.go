@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/mold"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
 )
 
 // listenToFixture runs the command while a short session repeats on a loopback group.

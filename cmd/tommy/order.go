@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"example.com/tommy/internal/order"
+	"example.com/tommy/internal/tools/eventfile"
 )
 
 func init() { commands = append(commands, newOrderCommand) }
@@ -60,21 +60,21 @@ column, each method's score goes to standard error.`,
 	f.StringVar(&flags.unit, "unit", "ns", "`unit` of plain numbers in timestamp, true_time and correction: ns, us, ms or s")
 	f.StringVar(&flags.correctionUnit, "correction-unit", "", "`unit` of the correction column, if it differs from --unit")
 	f.BoolVar(&flags.utc, "utc", false, "take dates that have no time zone as UTC")
-	f.StringVar(&flags.method, "method", string(order.Tommy), "tommy, truetime or timestamp")
+	f.StringVar(&flags.method, "method", string(eventfile.Tommy), "tommy, truetime or timestamp")
 	f.Float64Var(&flags.threshold, "threshold", 0.5, "an event beats another if it came first with a `probability` above this")
 	f.StringVar(&flags.format, "format", "table", "table, jsonl or csv")
 	return cmd
 }
 
 func runOrder(cmd *cobra.Command, flags orderFlags) error {
-	method := order.Method(flags.method)
-	if !slices.Contains(order.Methods, method) {
+	method := eventfile.Method(flags.method)
+	if !slices.Contains(eventfile.Methods, method) {
 		return fmt.Errorf("unknown method %q: use tommy, truetime or timestamp", method)
 	}
-	if flags.events == "" || flags.corrections == "" && len(flags.clockLogs) == 0 && method != order.Timestamp {
+	if flags.events == "" || flags.corrections == "" && len(flags.clockLogs) == 0 && method != eventfile.Timestamp {
 		return errors.New("give both --events and either --corrections or --clock-log; see 'tommy order --help'")
 	}
-	write, ok := order.Formats[flags.format]
+	write, ok := eventfile.Formats[flags.format]
 	if !ok {
 		return fmt.Errorf("unknown format %q: use table, jsonl or csv", flags.format)
 	}
@@ -97,13 +97,13 @@ func runOrder(cmd *cobra.Command, flags orderFlags) error {
 	return err
 }
 
-func (f orderFlags) read(cmd *cobra.Command) (*order.Events, map[string][]int64, error) {
-	files := order.Files{Events: f.events, Corrections: f.corrections, ClockLogs: f.clockLogs, Clocks: f.clocks}
+func (f orderFlags) read(cmd *cobra.Command) (*eventfile.Events, map[string][]int64, error) {
+	files := eventfile.Files{Events: f.events, Corrections: f.corrections, ClockLogs: f.clockLogs, Clocks: f.clocks}
 	var err error
-	if files.Notation.Unit, err = order.ParseUnit(f.unit); err != nil {
+	if files.Notation.Unit, err = eventfile.ParseUnit(f.unit); err != nil {
 		return nil, nil, err
 	}
-	if files.CorrectionUnit, err = order.ParseUnit(cmp.Or(f.correctionUnit, f.unit)); err != nil {
+	if files.CorrectionUnit, err = eventfile.ParseUnit(cmp.Or(f.correctionUnit, f.unit)); err != nil {
 		return nil, nil, err
 	}
 	files.Notation.UTC = f.utc

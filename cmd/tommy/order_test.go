@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"example.com/tommy/internal/keys"
+	"example.com/tommy/internal/config/keys"
 )
 
 func TestOrderCommand(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/journal"
-	"example.com/tommy/internal/replay"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/tools/replay"
 )
 
 func init() { commands = append(commands, newReplayCommand) }

@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/lines"
 )
 
 func init() { commands = append(commands, newSendCommand) }
@@ -52,7 +51,7 @@ func runSend(cmd *cobra.Command, config client.SenderConfig, timeout time.Durati
 		return err
 	}
 	before := sender.Stats()
-	sent, err := lines.Send(cmd.Context(), sender, cmd.InOrStdin())
+	sent, err := sendEachLine(cmd.Context(), sender, cmd.InOrStdin())
 
 	flushing, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()

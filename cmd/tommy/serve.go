@@ -13,8 +13,8 @@ import (
 
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/logs"
 	"example.com/tommy/internal/server"
+	"example.com/tommy/internal/server/monitor"
 )
 
 func init() { commands = append(commands, newServeCommand) }
@@ -43,7 +43,7 @@ On SIGHUP it reloads the clients, their rates and their keys.`,
 		clock.Skew(*skew)
 		// Most of the heap is buffers that last for good; the default would let garbage match them.
 		debug.SetGCPercent(15)
-		log := logs.New(cmd.ErrOrStderr(), settings.LogFormat)
+		log := monitor.NewLogger(cmd.ErrOrStderr(), settings.LogFormat)
 		hangups := make(chan os.Signal, 1)
 		signal.Notify(hangups, syscall.SIGHUP)
 		defer signal.Stop(hangups)

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"example.com/tommy/internal/status"
+	"example.com/tommy/internal/server/monitor"
 )
 
 func init() { commands = append(commands, newStatusCommand) }
@@ -35,7 +35,7 @@ It exits 1 if the sequencer is not ready. The same is on a page at its HTTP addr
 			return err
 		}
 		for {
-			shown, err := status.Fetch(cmd.Context(), settings.HTTP.String())
+			shown, err := monitor.Fetch(cmd.Context(), settings.HTTP.String())
 			if err == nil {
 				err = printStatus(cmd.OutOrStdout(), shown, *asJSON, *watch)
 			}
@@ -57,7 +57,7 @@ It exits 1 if the sequencer is not ready. The same is on a page at its HTTP addr
 	return cmd
 }
 
-func printStatus(out io.Writer, shown *status.Status, asJSON, redraw bool) error {
+func printStatus(out io.Writer, shown *monitor.Status, asJSON, redraw bool) error {
 	if asJSON {
 		return json.NewEncoder(out).Encode(shown)
 	}

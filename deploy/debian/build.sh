@@ -8,7 +8,7 @@ trap 'rm -rf "$root"' EXIT
 chmod 755 "$root"
 
 sh deploy/install.sh "$bin" "$root" /usr
-install -D -m 644 internal/setup/tommy.toml "$root/etc/tommy/tommy.toml"
+install -D -m 644 internal/tools/setup/tommy.toml "$root/etc/tommy/tommy.toml"
 mv "$root/usr/share/zsh/site-functions" "$root/usr/share/zsh/vendor-completions"
 mv "$root/usr/share/doc/tommy/LICENSE" "$root/usr/share/doc/tommy/copyright"
 gzip -9n "$root"/usr/share/man/man1/*.1

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 func must(t *testing.T, err error) {

@@ -16,10 +16,10 @@ import (
 	"time"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/certs"
 	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/config/certs"
+	"example.com/tommy/internal/lab/testenv"
 	"example.com/tommy/internal/server"
-	"example.com/tommy/internal/testenv"
 )
 
 // A cluster of one, with a journal and a named client, exports every metric.

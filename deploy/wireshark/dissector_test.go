@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"testing"
 
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 // must stops the test run if the set-up fails.

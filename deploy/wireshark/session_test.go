@@ -17,8 +17,8 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/lab/testenv"
 	"example.com/tommy/internal/server"
-	"example.com/tommy/internal/testenv"
 )
 
 func portOf(address string) string { return address[strings.LastIndex(address, ":")+1:] }

@@ -18,8 +18,8 @@ import (
 	"time"
 
 	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/lab/testenv"
 	"example.com/tommy/internal/server"
-	"example.com/tommy/internal/testenv"
 )
 
 const patience = 30 * time.Second

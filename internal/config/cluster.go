@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // MaxReplica is the highest number of a replica; a session has seven bits for it.

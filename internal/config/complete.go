@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // complete fills in the settings that follow from others, and checks those that must agree.

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // Config holds every setting. docs/configuration.md describes them.

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/tommy/internal/keys"
+	"example.com/tommy/internal/config/keys"
 )
 
 func load(t *testing.T, text string, overrides ...Override) (*Config, error) {

@@ -11,8 +11,8 @@ import (
 	"github.com/agnivade/levenshtein"
 	"github.com/pelletier/go-toml/v2"
 
-	"example.com/tommy/internal/textfile"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/config/textfile"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 const (

@@ -5,8 +5,8 @@ import (
 	"io/fs"
 	"slices"
 
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // Member is an admitted client with its secrets, which are empty if it has none.

@@ -3,8 +3,8 @@ package config
 import (
 	"time"
 
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // A setter checks a value as TOML gives it, and stores it.

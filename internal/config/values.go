@@ -12,7 +12,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // A parser turns a TOML value into a setting. Its error says what it wants.

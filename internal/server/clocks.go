@@ -11,9 +11,9 @@ import (
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/engine"
-	"example.com/tommy/internal/models"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/sequencer/models"
 	"example.com/tommy/ptp"
 )
 

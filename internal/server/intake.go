@@ -13,8 +13,8 @@ import (
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/engine"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/sequencer/engine"
 )
 
 const (

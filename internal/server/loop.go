@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/engine"
-	"example.com/tommy/internal/mold"
-	"example.com/tommy/internal/outlet"
+	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/sequencer/egress"
+	"example.com/tommy/internal/sequencer/engine"
 )
 
 const (
@@ -22,7 +22,7 @@ const (
 // snapshot is what the ordering thread shows of itself.
 type snapshot struct {
 	engine.Stats
-	outlet.Counts
+	egress.Counts
 	Session           mold.Session
 	Next, Rank, Epoch uint64
 }

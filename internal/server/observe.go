@@ -3,15 +3,15 @@ package server
 import (
 	"golang.org/x/sys/unix"
 
-	"example.com/tommy/internal/engine"
-	"example.com/tommy/internal/metrics"
+	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/server/monitor"
 )
 
 // observe gathers the server's state without making the ordering thread wait.
-func (s *Server) observe() *metrics.Observation {
+func (s *Server) observe() *monitor.Observation {
 	shown := new(snapshot)
 	s.stats.Load(shown)
-	seen := &metrics.Observation{
+	seen := &monitor.Observation{
 		Engine: &shown.Stats, Mode: s.port.Mode(), Session: shown.Session.String(),
 		Problem: s.problem(shown), DiskFree: -1, Roster: *s.roster.Load(),
 		NextMessage: shown.Next, Epoch: shown.Epoch, FeedPackets: shown.FeedPackets,

@@ -15,10 +15,10 @@ import (
 
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/control"
-	"example.com/tommy/internal/engine"
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/server/control"
 )
 
 const operatorPatience = 3 * time.Second

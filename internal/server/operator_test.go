@@ -9,9 +9,9 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/control"
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/server/control"
 )
 
 func (s *site) operate(op string, id int) control.Reply {

@@ -3,12 +3,12 @@ package server
 import (
 	"fmt"
 
-	"example.com/tommy/internal/certs"
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/cluster"
-	"example.com/tommy/internal/journal"
-	"example.com/tommy/internal/ledger"
-	"example.com/tommy/internal/mold"
+	"example.com/tommy/internal/config/certs"
+	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/store/cluster"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/store/ledger"
 )
 
 // updatesPerStep bounds how long datagrams wait while a replica catches up.

@@ -17,15 +17,14 @@ import (
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/commit"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/engine"
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/latest"
-	"example.com/tommy/internal/ledger"
-	"example.com/tommy/internal/mold"
-	"example.com/tommy/internal/outlet"
-	"example.com/tommy/internal/rerequest"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/sequencer/commit"
+	"example.com/tommy/internal/sequencer/egress"
+	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/store/ledger"
 )
 
 const stashSize = 4096
@@ -46,7 +45,7 @@ type Server struct {
 	replica   *replica // nil for a single server
 	port      *dataplane.Port
 	intake    *intake
-	outlet    *outlet.Outlet
+	outlet    *egress.Writer
 	clocks    *clocks
 	rerequest *rerequest.Server
 	web       *web
@@ -57,7 +56,7 @@ type Server struct {
 	ledger  *ledger.Ledger
 	commits commit.Committer
 
-	stats    *latest.Value[snapshot]
+	stats    *latest[snapshot]
 	stopping atomic.Bool
 }
 
@@ -74,7 +73,7 @@ type Info struct {
 
 // Open opens every socket, in the calling goroutine. Run must follow, and closes them.
 func Open(settings *config.Config, log *slog.Logger) (*Server, error) {
-	s := &Server{config: settings, log: log, ledger: new(ledger.Ledger), stats: latest.New[snapshot]()}
+	s := &Server{config: settings, log: log, ledger: new(ledger.Ledger), stats: newLatest[snapshot]()}
 	for _, step := range []func() error{s.loadRoster, s.openJournal, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.close())
@@ -168,7 +167,7 @@ func (s *Server) openFeed() (err error) {
 		next = max(s.ledger.Next, 1)
 	}
 	s.commits.History = feed.NewHistory(s.config.Rerequest.Memory, next)
-	if s.outlet, err = outlet.New(s.port, s.config.Feed.Destinations, s.session, next); err != nil {
+	if s.outlet, err = egress.New(s.port, s.config.Feed.Destinations, s.session, next); err != nil {
 		return err
 	}
 	if s.config.Feed.Offload {

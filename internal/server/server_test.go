@@ -19,9 +19,9 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/netlab"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 // site is a running server, and the place from which its clients reach it.

@@ -12,8 +12,8 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/netlab"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/lab/testenv"
 )
 
 // daemon starts a time daemon, which its settings or arguments must keep from steering the clock.

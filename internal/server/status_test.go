@@ -12,8 +12,8 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/status"
-	"example.com/tommy/internal/testenv"
+	"example.com/tommy/internal/lab/testenv"
+	"example.com/tommy/internal/server/monitor"
 )
 
 const hostileName = "<img src=x>\"\x1b[2J"
@@ -39,7 +39,7 @@ func laggingSite(t *testing.T) *site {
 
 func TestStatusNamesTheHolderAndKeepsNamesAsText(t *testing.T) {
 	s := laggingSite(t)
-	shown, err := status.Fetch(s.ctx, s.server.Info().HTTP)
+	shown, err := monitor.Fetch(s.ctx, s.server.Info().HTTP)
 	must(t, err)
 	text := shown.Text(0)
 	if !shown.Ready || len(shown.Clients[1].Window) == 0 || !strings.Contains(text, "holding the feed up: client 2") ||

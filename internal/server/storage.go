@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/cluster"
-	"example.com/tommy/internal/commit"
-	"example.com/tommy/internal/journal"
-	"example.com/tommy/internal/mold"
-	"example.com/tommy/internal/rerequest"
+	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/sequencer/commit"
+	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/store/cluster"
+	"example.com/tommy/internal/store/journal"
 )
 
 const housekeeping = 250 * time.Millisecond

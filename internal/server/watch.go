@@ -8,9 +8,9 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/engine"
-	"example.com/tommy/internal/status"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/server/monitor"
 )
 
 const (
@@ -102,7 +102,7 @@ func (s *Server) problem(shown *snapshot) string {
 	return ""
 }
 
-func (s *Server) status() *status.Status {
+func (s *Server) status() *monitor.Status {
 	seen, before := s.observe(), new(engine.Stats)
 	s.watcher.Lock()
 	s.watcher.fill(s)
@@ -111,12 +111,12 @@ func (s *Server) status() *status.Status {
 
 	now := seen.Engine
 	seconds := float64(max(now.Time-before.Time, 1)) / 1e9
-	shown := &status.Status{
+	shown := &monitor.Status{
 		Ready: seen.Problem == "", Problem: seen.Problem, Role: "single", Mode: seen.Mode, Session: seen.Session,
 		EventsPerSecond: float64(now.Released-before.Released) / seconds, BatchesPerSecond: float64(now.Batches-before.Batches) / seconds,
-		HoldP50: status.Quantile(&before.Hold, &now.Hold, 0.5), HoldP99: status.Quantile(&before.Hold, &now.Hold, 0.99),
+		HoldP50: monitor.Quantile(&before.Hold, &now.Hold, 0.5), HoldP99: monitor.Quantile(&before.Hold, &now.Hold, 0.99),
 		Pending: now.Pending, Events: now.Released, Late: now.Late, Forced: now.Forced,
-		NextMessage: seen.NextMessage, JournalBytes: seen.JournalKept, Clients: []status.Client{},
+		NextMessage: seen.NextMessage, JournalBytes: seen.JournalKept, Clients: []monitor.Client{},
 	}
 	if s.replica != nil {
 		shown.Role = map[bool]string{true: "follower", false: "leader"}[now.Following]
@@ -128,7 +128,7 @@ func (s *Server) status() *status.Status {
 		if is.Logins == 0 && is.State == wire.Offline {
 			continue
 		}
-		c := status.Client{
+		c := monitor.Client{
 			ID: member.ID, Name: member.Name, State: is.State.String(), Address: is.Address.String(), Window: []int64{}, Stamps: "none",
 			EventsPerSecond: float64(max(is.Done, was.Done)-was.Done) / seconds, Blocking: min(float64(is.Blocking-was.Blocking)/1e9/seconds, 1),
 			Late: is.Late, Rejected: is.Rejected, Exclusions: is.Exclusions,

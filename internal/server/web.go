@@ -11,8 +11,7 @@ import (
 
 	"golang.org/x/net/netutil"
 
-	"example.com/tommy/internal/metrics"
-	"example.com/tommy/internal/status"
+	"example.com/tommy/internal/server/monitor"
 )
 
 const maxConnections = 128
@@ -29,8 +28,8 @@ func (s *Server) openWeb() error {
 		return s.config.Problem("http", "%w; stop what holds the address, or choose another", err)
 	}
 	routes := http.NewServeMux()
-	routes.Handle("GET /metrics", metrics.Handler(s.observe))
-	routes.Handle("GET /", status.Page())
+	routes.Handle("GET /metrics", monitor.Metrics(s.observe))
+	routes.Handle("GET /", monitor.Page())
 	routes.HandleFunc("GET /status", func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("Cache-Control", "no-store")

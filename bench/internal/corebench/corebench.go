@@ -8,7 +8,7 @@ import (
 
 	"example.com/tommy/core"
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/paper"
+	"example.com/tommy/internal/tools/paper"
 )
 
 // The widths, in nanoseconds, over which a window's modes are spread.

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/engine"
-	"example.com/tommy/internal/models"
+	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/sequencer/models"
 	"example.com/tommy/ptp"
 )
 

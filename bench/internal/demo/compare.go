@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"example.com/tommy/internal/journal"
+	"example.com/tommy/internal/store/journal"
 )
 
 // sameJournal compares two journals' segments byte for byte, from the newest back to where

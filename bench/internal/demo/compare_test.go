@@ -4,7 +4,7 @@ import (
 	"os"
 	"testing"
 
-	"example.com/tommy/internal/journal"
+	"example.com/tommy/internal/store/journal"
 )
 
 func TestJournalsThatDifferAreCaught(t *testing.T) {

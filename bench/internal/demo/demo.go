@@ -15,16 +15,16 @@ import (
 	"sync/atomic"
 	"time"
 
-	"example.com/tommy/bench/internal/audit"
+	"example.com/tommy/bench/internal/feedcheck"
 	"example.com/tommy/bench/internal/gen"
 	"example.com/tommy/bench/internal/relay"
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/client"
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/cluster"
-	"example.com/tommy/internal/journal"
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/store/cluster"
+	"example.com/tommy/internal/store/journal"
 )
 
 // Auto is AF_XDP for root, and UDP for anyone else.
@@ -57,7 +57,7 @@ type demo struct {
 	config     Config
 	load       gen.Config
 	report     Report
-	auditor    *audit.Auditor
+	auditor    *feedcheck.Auditor
 	servers    []*server
 	operator   cluster.Operator // with replicas
 	generator  *gen.Generator
@@ -219,7 +219,7 @@ func (d *demo) connect(rerequest []string) (err error) {
 
 // play sends the load and audits the feed to its very end, where a duplicate could still be.
 func (d *demo) play(ctx context.Context) error {
-	d.auditor, d.crashDue = audit.New(d.config.Config), make(chan struct{})
+	d.auditor, d.crashDue = feedcheck.New(d.config.Config), make(chan struct{})
 	d.auditor.ExpectClocks(d.skews())
 	listening, stopListening := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopListening()

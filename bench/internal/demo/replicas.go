@@ -10,10 +10,10 @@ import (
 	"sync"
 	"time"
 
-	"example.com/tommy/internal/certs"
-	"example.com/tommy/internal/cluster"
-	"example.com/tommy/internal/inspect"
-	"example.com/tommy/internal/journal"
+	"example.com/tommy/internal/config/certs"
+	"example.com/tommy/internal/store/cluster"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/tools/inspect"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"example.com/tommy/bench/internal/audit"
+	"example.com/tommy/bench/internal/feedcheck"
 	"example.com/tommy/bench/internal/gen"
 )
 
@@ -23,7 +23,7 @@ type Report struct {
 	Events   uint64        `json:"events"` // asked for
 	Sent     uint64        `json:"sent"`
 	Lost     uint64        `json:"lost"`
-	audit.Findings
+	feedcheck.Findings
 	Retransmitted uint64            `json:"retransmitted"` // events that their clients sent again
 	Restarts      uint64            `json:"restarts"`
 	Exclusions    uint64            `json:"exclusions"`             // announced on the feed
@@ -83,7 +83,7 @@ func (r Report) String() string {
 	line("  latency    p50 %v, p99 %v, from true time to subscriber",
 		r.Latency.P50.Round(time.Microsecond), r.Latency.P99.Round(time.Microsecond))
 	line("")
-	line("Fairness: Rank Agreement Score over %d events (1 is the true order, 0 chance)", audit.Span)
+	line("Fairness: Rank Agreement Score over %d events (1 is the true order, 0 chance)", feedcheck.Span)
 	line("")
 	score := func(name string, value float64, method string) {
 		line("  %-10s %s %6.3f  %s", name, bar(value), value, method)

@@ -7,7 +7,7 @@ import (
 	"os/exec"
 	"syscall"
 
-	"example.com/tommy/internal/netlab"
+	"example.com/tommy/internal/lab/netlab"
 )
 
 // host is where one server runs.

@@ -7,8 +7,8 @@ import (
 	"hash/crc32"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/inspect"
-	"example.com/tommy/internal/journal"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/tools/inspect"
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

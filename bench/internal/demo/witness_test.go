@@ -3,7 +3,7 @@ package demo
 import (
 	"testing"
 
-	"example.com/tommy/internal/journal"
+	"example.com/tommy/internal/store/journal"
 )
 
 func TestAJournalThatDiffersFromTheFeedIsCaught(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"example.com/tommy/bench/internal/workload"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 const maxLoss = 0.25

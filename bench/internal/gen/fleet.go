@@ -7,8 +7,8 @@ import (
 
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/dataplane"
-	"example.com/tommy/internal/sender"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/sender"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 const (

@@ -10,9 +10,9 @@ import (
 
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/dataplane"
-	"example.com/tommy/internal/mac"
-	"example.com/tommy/internal/sender"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/mac"
+	"example.com/tommy/internal/protocol/sender"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 const epoch = 1_800_000_000_000_000_000

@@ -17,9 +17,9 @@ import (
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/sender"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/protocol/sender"
+	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/ptp"
 )
 

@@ -4,7 +4,7 @@ import (
 	"math"
 
 	"example.com/tommy/dataplane"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"net/netip"
 	"sync/atomic"
 
-	"example.com/tommy/internal/mold"
+	"example.com/tommy/internal/protocol/mold"
 )
 
 // readBuffer is asked for, so that a busy relay loses little beyond its share.

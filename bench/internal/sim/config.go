@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"example.com/tommy/internal/config"
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // The ways in which events are spaced.

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"example.com/tommy/internal/textfile"
+	"example.com/tommy/internal/config/textfile"
 )
 
 // The latencies that come from tables.

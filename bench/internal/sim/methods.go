@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"example.com/tommy/core"
-	"example.com/tommy/internal/ras"
+	"example.com/tommy/internal/tools/paper"
 )
 
 // The ways to order events that are compared.
@@ -159,15 +159,15 @@ func (t *trial) score(m *moment) (err error) {
 	if ranks[Paper], err = t.paper(m, events); err != nil {
 		return err
 	}
-	var intervals []ras.Interval
+	var intervals []paper.Interval
 	for _, e := range events {
 		ranks[Timestamp], ranks[FIFO] = append(ranks[Timestamp], e.stepped), append(ranks[FIFO], e.arrival)
-		intervals = append(intervals, ras.Interval{Earliest: e.stepped - m.bounds[e.client], Latest: e.stepped + m.bounds[e.client]})
+		intervals = append(intervals, paper.Interval{Earliest: e.stepped - m.bounds[e.client], Latest: e.stepped + m.bounds[e.client]})
 	}
-	ranks[TrueTime] = ras.TrueTime(intervals)
+	ranks[TrueTime] = paper.TrueTime(intervals)
 	for _, method := range Methods() {
-		t.result.RAS[method] += ras.Score(ranks[method], t.Group)
-		t.result.WholeRAS[method] += ras.Score(ranks[method], 0)
+		t.result.RAS[method] += paper.RAS(ranks[method], t.Group)
+		t.result.WholeRAS[method] += paper.RAS(ranks[method], 0)
 	}
 	return nil
 }

@@ -9,7 +9,7 @@ import (
 
 	"example.com/tommy/bench/internal/sim"
 	"example.com/tommy/core"
-	"example.com/tommy/internal/paper"
+	"example.com/tommy/internal/tools/paper"
 )
 
 const (

@@ -14,9 +14,9 @@ import (
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/mold"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // Baseline runs a baseline as a process of its own, until input ends. It prints its address as

@@ -13,8 +13,8 @@ import (
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/sender"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/sender"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 const patience = 10 * time.Second

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // sink counts every event at a real subscriber.

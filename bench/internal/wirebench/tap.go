@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/feed"
-	"example.com/tommy/internal/mold"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
 )
 
 // tap reads the feed from the generator's own spinning thread, to time each event. A subscriber

@@ -17,11 +17,11 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/dataplane"
-	"example.com/tommy/internal/certs"
-	"example.com/tommy/internal/keys"
-	"example.com/tommy/internal/mac"
-	"example.com/tommy/internal/netlab"
-	"example.com/tommy/internal/sender"
+	"example.com/tommy/internal/config/certs"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/protocol/mac"
+	"example.com/tommy/internal/protocol/sender"
 	"example.com/tommy/ptp"
 )
 

@@ -7,7 +7,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"example.com/tommy/internal/wire"
+	"example.com/tommy/internal/protocol/wire"
 )
 
 // The loads.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/facebook/time/ptp/protocol"
 
-	"example.com/tommy/internal/mac"
+	"example.com/tommy/internal/protocol/mac"
 )
 
 // Size is the length of every message, so no reply is larger than its request.

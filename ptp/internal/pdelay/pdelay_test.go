@@ -10,7 +10,7 @@ import (
 
 	"github.com/facebook/time/ptp/protocol"
 
-	"example.com/tommy/internal/mac"
+	"example.com/tommy/internal/protocol/mac"
 )
 
 var examples = []Message{

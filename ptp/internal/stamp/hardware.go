@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"sync"
 
-	"example.com/tommy/internal/nicclock"
+	"example.com/tommy/internal/clock/nicclock"
 	"example.com/tommy/ptp/internal/pdelay"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/tommy/internal/nicclock"
+	"example.com/tommy/internal/clock/nicclock"
 )
 
 const (

@@ -1,0 +1,59 @@
+// Package feedcheck judges a feed of generated events, from the feed alone: whether each event
+// came once, whole and in its client's order, how soon, and how fairly.
+package feedcheck
+
+import (
+	"example.com/tommy/bench/internal/workload"
+	"example.com/tommy/client"
+)
+
+// Counts is what a feed delivered.
+type Counts struct {
+	Delivered  uint64 `json:"delivered"`  // distinct events, intact
+	Duplicates uint64 `json:"duplicates"` // further copies of those
+	Reordered  uint64 `json:"reordered"`  // came after a later event of their client
+	Corrupt    uint64 `json:"corrupt"`    // not as any client sent them
+	Late       uint64 `json:"late"`       // flagged as having missed their place
+	Uncertain  uint64 `json:"uncertain"`  // flagged for their client's clock
+	Batches    uint64 `json:"batches"`
+	Forced     uint64 `json:"forced"` // batches cut by a limit
+}
+
+// ledger remembers which events have come.
+type ledger struct {
+	Counts
+	events uint64
+	seen   []uint64 // a bit for each index
+	after  []uint64 // by client: one more than its highest index so far
+}
+
+func newLedger(config workload.Config) ledger {
+	return ledger{events: config.Events, seen: make([]uint64, config.Events/64+1), after: make([]uint64, config.Clients+1)}
+}
+
+// enter counts an event. It returns the truth about it if it is intact and new.
+func (l *ledger) enter(event *client.Event) (truth workload.Event, fresh bool) {
+	truth, intact := workload.ParsePayload(event.Payload, event.Client, event.Number, event.Timestamp)
+	if !intact || truth.Index >= l.events || int(event.Client) >= len(l.after) {
+		l.Corrupt++
+		return truth, false
+	}
+	word, bit := &l.seen[truth.Index/64], uint64(1)<<(truth.Index%64)
+	if *word&bit != 0 {
+		l.Duplicates++
+		return truth, false
+	}
+	*word |= bit
+	l.Delivered++
+	if truth.Index < l.after[event.Client] {
+		l.Reordered++
+	}
+	l.after[event.Client] = max(l.after[event.Client], truth.Index+1)
+	if event.Late {
+		l.Late++
+	}
+	if event.Uncertain {
+		l.Uncertain++
+	}
+	return truth, true
+}

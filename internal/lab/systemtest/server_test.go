@@ -1,0 +1,156 @@
+package systemtest
+
+import (
+	"encoding/binary"
+	"net/netip"
+
+	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/sequencer/commit"
+	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/store/ledger"
+)
+
+const (
+	feedBeat     = 20 * ms
+	housekeeping = 100 * ms
+)
+
+// server is one run of the sequencer's process, assembled as package server does it.
+type server struct {
+	w         *world
+	journal   *journal.Journal
+	engine    *engine.Engine
+	commits   commit.Committer
+	responder *rerequest.Responder
+	clocks    *clocks
+	session   mold.Session
+	next      uint64 // on the feed
+	stopBy    int64  // set while it drains
+}
+
+func openServer(w *world, config journal.Config) (*server, error) {
+	opened, recovery, err := journal.Open(w.disk, config)
+	if err != nil {
+		return nil, err
+	}
+	w.log("the journal opens after group %d: %+v", opened.Ledger.Groups, recovery)
+	if recovery.Cut != nil {
+		w.saw("torn tail")
+	}
+	w.oracle.recovered(opened.Ledger)
+	s := &server{w: w, journal: opened, next: 1, clocks: newClocks(w)}
+	if s.session, err = commit.Session(opened, recovery, w.now); err != nil {
+		return nil, err
+	}
+	w.oracle.recovered(opened.Ledger)
+	if s.session == opened.Ledger.Session {
+		s.next = opened.Ledger.Next
+	}
+	ordering := w.ordering
+	ordering.Session, ordering.Secret = s.session, binary.BigEndian.AppendUint64(nil, w.Uint64())
+	if s.engine, err = engine.New(ordering, opened.Ledger, s.clocks.first, s, s.clocks, w.now); err != nil {
+		return nil, err
+	}
+	for _, g := range w.gateways {
+		s.engine.Admit(g.id, engine.Policy{Rate: g.rate})
+	}
+	s.commits = commit.Committer{Engine: s.engine, Log: s, History: feed.NewHistory(0, s.next), Publish: s.publish}
+	s.responder, err = rerequest.NewResponder(rerequest.Config{
+		Session: s.session, History: s.commits.History, Archive: journal.NewArchive(w.disk, s.session),
+	})
+	return s, err
+}
+
+// step reports whether the process still runs.
+func (s *server) step() bool {
+	w := s.w
+	s.clocks.step(s.engine)
+	s.engine.Advance(w.now)
+	w.must(s.commits.Commit(w.now))
+	if w.now%feedBeat == 0 {
+		s.toFeeds(mold.AppendHeartbeat(nil, s.session, s.next))
+	}
+	if w.now%housekeeping == 0 {
+		w.must(s.journal.Maintain())
+	}
+	if s.stopBy == 0 || !s.engine.Drained() && w.now < s.stopBy {
+		return true
+	}
+	s.shutDown()
+	return false
+}
+
+func (s *server) shutDown() {
+	w := s.w
+	if s.engine.Drained() {
+		s.engine.End()
+		w.must(s.commits.Commit(w.now))
+	}
+	if s.journal.Ledger.Ended && s.journal.Ledger.Session == s.session {
+		s.toFeeds(mold.AppendEndOfSession(nil, s.session, s.next))
+		w.saw("orderly restart")
+	}
+	w.must(s.journal.Close())
+	w.log("the sequencer stops")
+}
+
+// Append implements commit.Log, and shows the oracle what the journal took.
+func (s *server) Append(group *ledger.Group) error {
+	s.w.oracle.attempt(group)
+	err := s.journal.Append(group)
+	if err == nil {
+		s.w.oracle.keep(s.journal.Ledger)
+	}
+	return err
+}
+
+// Send implements engine.Network. A port is a client's id, plus 8 for each of its restarts.
+func (s *server) Send(to dataplane.Addr, datagram []byte) {
+	s.w.oracle.checkAck(datagram)
+	g := s.w.gateways[to.Port()%8-1]
+	g.down.send(datagram, func(data []byte) { g.receive(to.Port(), data) })
+}
+
+func (s *server) receive(port uint16, data []byte) {
+	for _, key := range s.w.host.gate.Passed([]dataplane.Packet{{Data: data}}) {
+		from := dataplane.Addr{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), port)}
+		s.engine.Receive(&engine.Datagram{Data: data, From: from, Key: key, Arrival: s.w.now})
+	}
+}
+
+func (s *server) publish(group *ledger.Group, _ int64) {
+	var packer feed.Packer
+	var buffer [mold.MaxPacket]byte
+	for packer.Reset(group.Session, group.First, group.Blocks); packer.More(); {
+		s.toFeeds(buffer[:packer.Next(buffer[:])])
+	}
+	s.next = group.Next()
+}
+
+func (s *server) toFeeds(packet []byte) {
+	s.w.oracle.checkPacket(packet)
+	for _, subscriber := range s.w.subscribers {
+		for _, l := range subscriber.feeds {
+			l.send(packet, subscriber.onPacket)
+		}
+	}
+}
+
+func (s *server) answer(to *subscriber, request []byte) {
+	reply := s.responder.Answer(s.w.now, netip.IPv6Loopback(), request)
+	if reply == nil {
+		return
+	}
+	switch header := s.w.oracle.checkPacket(reply); {
+	case header.Count == 0:
+	case header.First < s.commits.History.Oldest():
+		s.w.saw("reply from journal")
+	default:
+		s.w.saw("reply from memory")
+	}
+	to.replies.send(reply, to.onReply)
+}

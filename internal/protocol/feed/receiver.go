@@ -1,0 +1,190 @@
+package feed
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"example.com/tommy/internal/protocol/mold"
+)
+
+// Errors of a Receiver, wrapped with their details.
+var (
+	ErrGap        = errors.New("gap in the feed")
+	ErrNewSession = errors.New("the feed began a new session")
+	ErrCorrupt    = errors.New("corrupt feed")
+)
+
+// ReceiverConfig sets up a Receiver. Times are nanoseconds.
+type ReceiverConfig struct {
+	Session mold.Session // the session that From counts in; zero for the first one seen
+	From    uint64       // first message wanted; 0 joins at the first packet seen
+	Servers int          // number of re-request servers
+
+	GapDelay   int64 // wait for the other feed before asking
+	Retry      int64 // wait for a reply before asking again; default 20 ms
+	GapTimeout int64 // wait for one message before failing; default 10 s, or 250 ms without servers
+	MaxHeld    int   // packets kept unread or ahead of a gap; default 16,384
+}
+
+// Stats counts what a Receiver has seen.
+type Stats struct {
+	Packets    uint64 // from the feeds
+	Requests   uint64
+	Replies    uint64
+	Duplicates uint64 // packets with nothing new
+	Overflows  uint64 // packets dropped for lack of room, to be asked for again
+	Malformed  uint64 // packets
+	Stray      uint64 // packets of another session
+	Unknown    uint64 // messages of unknown type
+	Skipped    uint64 // events of a batch that began before the join
+}
+
+// Receiver is a subscriber's logic: a deterministic state machine for one goroutine, with no
+// I/O or clock. Its caller repeats these steps:
+//
+//  1. call Next until it returns nothing;
+//  2. call Poll, and send the requests;
+//  3. wait for packets, until Deadline at most, and pass them to Packet or Reply.
+type Receiver struct {
+	config    ReceiverConfig
+	stream    *stream
+	successor *stream // a later session, which waits until stream has given all it can
+	assembler assembler
+	requests  []Request
+	stats     Stats
+	err       error
+}
+
+// NewReceiver returns a Receiver that has seen nothing.
+func NewReceiver(config ReceiverConfig) *Receiver {
+	timeout := 10 * time.Second
+	if config.Servers == 0 {
+		timeout = 250 * time.Millisecond
+	}
+	config.GapTimeout = cmp.Or(config.GapTimeout, int64(timeout))
+	config.Retry = cmp.Or(config.Retry, int64(20*time.Millisecond))
+	config.MaxHeld = cmp.Or(config.MaxHeld, 16384)
+
+	r := &Receiver{config: config, requests: make([]Request, 0, maxPending)}
+	r.stream = newStream(config.Session, config.From, &r.config)
+	r.assembler.aligned = config.From == 1
+	return r
+}
+
+// Packet takes a datagram from either feed, and keeps no reference to it.
+func (r *Receiver) Packet(packet []byte) {
+	r.stats.Packets++
+	if s, h, blocks := r.route(packet); s != nil {
+		s.add(h, blocks, &r.stats)
+	}
+}
+
+// Reply takes a datagram from a re-request server, and keeps no reference to it.
+func (r *Receiver) Reply(server int, packet []byte) {
+	r.stats.Replies++
+	s, h, blocks := r.route(packet)
+	switch {
+	case s == nil:
+	case h.Count == 0:
+		s.repair.oldest[server] = h.First
+	case len(blocks) > 0:
+		s.repair.stride = uint64(h.Count) * mold.MaxBlocks / uint64(len(blocks))
+		s.add(h, blocks, &r.stats)
+	}
+}
+
+// route checks a packet and finds its stream, if it has one.
+func (r *Receiver) route(packet []byte) (*stream, mold.Header, []byte) {
+	h, blocks, err := mold.Parse(packet)
+	if err != nil {
+		r.stats.Malformed++
+		return nil, h, nil
+	}
+	if r.stream.session == (mold.Session{}) {
+		r.stream.session = h.Session
+	}
+	if h.Session == r.stream.session {
+		return r.stream, h, blocks
+	}
+	if r.successor == nil && h.Session.After(r.stream.session) {
+		r.successor = newStream(h.Session, 1, &r.config)
+	}
+	if r.successor != nil && h.Session == r.successor.session {
+		return r.successor, h, blocks
+	}
+	r.stats.Stray++
+	return nil, h, nil
+}
+
+// Next returns the next delivery, valid until Next is called again, or nil if it needs more
+// packets. After ErrNewSession it goes on with message 1 of the new session. Every other
+// error is final; io.EOF means that the session has ended and all of it was delivered.
+func (r *Receiver) Next() (*Delivery, error) {
+	s := r.stream
+	for r.err == nil {
+		message, ok := s.read()
+		if !ok {
+			return nil, r.drained()
+		}
+		complete, err := r.assembler.add(s.next-1, message, &r.stats)
+		if err != nil {
+			r.err = fmt.Errorf("%w: message %d of session %s: %w", ErrCorrupt, s.next-1, s.session, err)
+		} else if complete {
+			d := &r.assembler.delivery
+			d.Session, d.Next = s.session, s.next
+			return d, nil
+		}
+	}
+	return nil, r.err
+}
+
+// drained says why the stream has nothing to read, if that is more than a wait.
+func (r *Receiver) drained() error {
+	s := r.stream
+	switch complete := s.ended && s.next >= s.high; {
+	case complete && r.assembler.open:
+		r.err = fmt.Errorf("%w: session %s ends inside a batch", ErrCorrupt, s.session)
+	case complete:
+		r.err = io.EOF
+	case r.successor != nil:
+		undelivered := max(s.next, 1)
+		if r.assembler.open {
+			undelivered = r.assembler.delivery.First
+		}
+		r.stream, r.successor = r.successor, nil
+		r.assembler.open, r.assembler.aligned = false, true
+		return fmt.Errorf("%w: %s replaces %s, whose messages from %d on, if any, were not delivered; numbers and ranks start again",
+			ErrNewSession, r.stream.session, s.session, undelivered)
+	}
+	return r.err
+}
+
+// Poll tells the time, and returns the requests to send now, valid until the next Poll.
+func (r *Receiver) Poll(now int64) []Request {
+	if r.err != nil || r.successor != nil || !r.stream.blocked() {
+		return nil
+	}
+	r.requests, r.err = r.stream.repair.poll(r.stream, now, r.requests[:0], &r.stats)
+	return r.requests
+}
+
+// Deadline returns, after a Poll, when to call Next and Poll again even if no packet comes:
+// a time that may have passed, or Never.
+func (r *Receiver) Deadline() int64 {
+	switch {
+	case r.err != nil:
+		return r.stream.repair.polledAt
+	case r.stream.blocked():
+		return r.stream.repair.deadline()
+	}
+	return Never
+}
+
+// Stats returns the counts so far.
+func (r *Receiver) Stats() Stats { return r.stats }
+
+// PassedOver returns the sum of the only counts that Next changes.
+func (r *Receiver) PassedOver() uint64 { return r.stats.Unknown + r.stats.Skipped }

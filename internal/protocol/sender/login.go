@@ -1,0 +1,221 @@
+package sender
+
+import (
+	"math"
+	"time"
+
+	"example.com/tommy/internal/protocol/wire"
+)
+
+type phase uint8
+
+const (
+	idle phase = iota
+	greeting
+	loggingIn
+	standby     // logged in to a replica that does not lead, so that it measures this clock
+	established // logged in to the one that takes events
+	loggingOut
+	finished
+)
+
+const (
+	loginRetry = int64(20 * time.Millisecond)
+	// A sequencer ignores a Login whose Challenge has lapsed, so start over after this many.
+	loginTries  = 25
+	logoutTries = 5
+	standbyBeat = int64(250 * time.Millisecond)
+	// replicaSilence is how long a replica may leave requests unanswered before a new login.
+	replicaSilence = int64(3 * time.Second)
+)
+
+// link is the handshake with one sequencer, and the session that comes of it.
+type link struct {
+	replica int
+	phase   phase
+	nonce   uint64
+	session uint64
+	serial  uint64
+	term    uint64
+	tries   int
+	retryAt int64
+	heardAt int64
+}
+
+func (m *Machine) enter(l *link, next phase) {
+	if l == m.active && next != established {
+		m.active, m.state = nil, wire.Offline
+	}
+	l.phase, l.tries, l.retryAt, m.linksDue = next, 0, math.MinInt64, math.MinInt64
+}
+
+// linkOf returns the link to which a session, or a Hello's nonce, belongs.
+func (m *Machine) linkOf(session uint64) *link {
+	for i := range m.links {
+		l := &m.links[i]
+		if l.phase == greeting && l.nonce == session || l.hasSession() && l.session == session {
+			return l
+		}
+	}
+	return nil
+}
+
+func (l *link) hasSession() bool { return l.phase >= loggingIn && l.phase != finished }
+
+// Logout ends each session; Err then turns to ErrLoggedOut within a few Ticks. Events that are
+// not done may or may not be sequenced.
+func (m *Machine) Logout() {
+	for i := range m.links {
+		switch l := &m.links[i]; l.phase {
+		case standby, established:
+			m.enter(l, loggingOut)
+		case idle, greeting, loggingIn:
+			m.finish(l)
+		}
+	}
+}
+
+func (m *Machine) finish(l *link) {
+	m.dropSession(l, finished)
+	for i := range m.links {
+		if m.links[i].phase != finished {
+			return
+		}
+	}
+	if m.err == nil {
+		m.err = ErrLoggedOut
+	}
+}
+
+// tickLink keeps a link going, apart from its events, and returns when it is next due.
+func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
+	replicated := len(m.links) > 1
+	switch {
+	case l.phase == finished || l.phase == established && !replicated:
+		return math.MaxInt64
+	case now < l.retryAt:
+		return l.retryAt
+	case l.phase == loggingOut && l.tries == logoutTries:
+		m.finish(l)
+		return now
+	case l.phase == idle, l.phase == loggingIn && l.tries == loginTries,
+		replicated && (l.phase == standby || l.phase == established) && now-l.heardAt > replicaSilence && l.tries > 3:
+		m.dropSession(l, greeting)
+		l.nonce = m.config.Random()
+	}
+	l.tries++
+	l.retryAt = now + loginRetry
+	switch l.phase {
+	case greeting:
+		m.send(l, wire.AppendHello(m.datagram, m.config.Client, l.nonce))
+	case loggingIn:
+		m.send(l, wire.AppendLogin(m.datagram, m.config.Client, l.session, wire.Login{
+			Nonce: l.nonce, Instance: m.instance, Acked: m.done, Timestamp: stamp,
+			ProbePort: m.config.ProbePort, Resume: m.stats.Logins > 0,
+		}))
+	case standby:
+		// It counts an event that does not exist, so a leader that was given up takes no promise from it.
+		beat := wire.Heartbeat{Last: m.last + 1, Timestamp: stamp, Request: wire.AckNow}
+		m.send(l, wire.AppendHeartbeat(m.datagram, m.config.Client, l.session, beat))
+		l.retryAt = now + standbyBeat
+	case established:
+		m.awaitingNews, l.retryAt = now-l.heardAt > standbyBeat, now+standbyBeat
+	case loggingOut:
+		m.send(l, wire.AppendLogout(m.datagram, m.config.Client, l.session, m.done))
+	}
+	return l.retryAt
+}
+
+func (m *Machine) onChallenge(l *link, body []byte) bool {
+	session, ok := wire.ParseChallenge(body)
+	if !ok || l.phase != greeting {
+		return false
+	}
+	l.session, l.serial = session, 0
+	m.enter(l, loggingIn)
+	if m.config.OnSession != nil {
+		m.config.OnSession(session, true)
+	}
+	return true
+}
+
+// onStandby takes an Ack from a replica that is not taking this session's events.
+func (m *Machine) onStandby(l *link, ack *wire.Ack) {
+	if l.phase != standby {
+		m.enter(l, standby)
+	}
+	if m.active == nil {
+		m.state, m.paused, m.source = wire.Standby, ack.Notice&wire.Paused != 0, ack.Source
+	}
+	if ack.Notice&wire.Leading != 0 {
+		m.dropSession(l, idle) // a new login settles the numbering with the new leader
+	}
+}
+
+// completeLogin takes up the numbering that the first Ack of a session gives.
+func (m *Machine) completeLogin(l *link, ack *wire.Ack) bool {
+	if m.active != nil && ack.Term < m.active.term || len(m.links) > 1 && ack.Received < m.done {
+		m.dropSession(l, idle) // it was on its way from a leader that has been replaced
+		return false
+	}
+	if m.stats.Logins == 0 {
+		m.store = newStore(min(int(ack.Buffer), maxBuffer))
+		m.done, m.last = ack.Done, ack.Done
+		m.reportEarlierRejections(ack)
+	}
+	if ack.Received > m.last || ack.Received < m.done {
+		m.stop(errNumbersTaken)
+		return false
+	}
+	m.stats.Logins++
+	m.stats.Retransmitted += max(m.sent, ack.Received) - ack.Received
+	m.received, m.sent = ack.Received, ack.Received
+	m.flow = flow{window: initialFlight}
+	m.nextHeartbeat = math.MinInt64
+	if m.active != nil {
+		m.enter(m.active, standby)
+	}
+	m.enter(l, established)
+	m.active, l.term = l, ack.Term
+	return true
+}
+
+// reportEarlierRejections tells a restarted gateway what its last run had not yet been told.
+func (m *Machine) reportEarlierRejections(ack *wire.Ack) {
+	for _, run := range ack.Rejections[:ack.RejectionCount] {
+		// No more than a buffer of events can have been outstanding.
+		oldest := ack.Done - min(ack.Done, uint64(m.store.size/wire.EventCharge))
+		for number := max(run.From, oldest+1); number <= min(run.To, ack.Done); number++ {
+			m.reject(number, nil, run.Reason)
+		}
+	}
+}
+
+func (m *Machine) onClosed(l *link, body []byte) bool {
+	reason, ok := wire.ParseClosed(body)
+	switch {
+	case !ok:
+		return false
+	case l.phase == loggingOut:
+		m.finish(l)
+	case reason == wire.ClosedUnknown:
+		m.dropSession(l, idle)
+	default:
+		m.stop(reason)
+	}
+	return true
+}
+
+func (m *Machine) dropSession(l *link, next phase) {
+	if l.hasSession() && m.config.OnSession != nil {
+		m.config.OnSession(l.session, false)
+	}
+	m.enter(l, next)
+}
+
+func (m *Machine) stop(err error) {
+	m.err = err
+	for i := range m.links {
+		m.finish(&m.links[i])
+	}
+}

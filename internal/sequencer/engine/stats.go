@@ -1,0 +1,130 @@
+package engine
+
+import (
+	"math/bits"
+	"net/netip"
+
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/wire"
+)
+
+// Drop is a reason why a datagram changed nothing.
+type Drop uint8
+
+// The reasons. A sender repeats the events of any datagram that was dropped.
+const (
+	DropShort Drop = iota
+	DropMagic
+	DropUnknownClient
+	DropMAC
+	DropVersion
+	DropMalformed
+	DropStaleSession
+	DropAddress
+	DropDuplicate
+	DropNotReady
+	DropFuture
+	DropBufferFull
+	DropStashFull
+	DropReasons
+)
+
+var dropNames = [DropReasons]string{
+	"short", "wrong_magic", "unknown_client", "wrong_mac", "wrong_version", "malformed", "stale_session",
+	"wrong_address", "duplicate", "not_ready", "future_heartbeat", "buffer_full", "stash_full",
+}
+
+func (d Drop) String() string { return dropNames[d] }
+
+// Histogram counts values by their length in bits: bucket i holds those below 2^i.
+type Histogram struct {
+	Buckets [65]uint64
+	Sum     uint64
+}
+
+// Add counts a value; one below zero counts as zero.
+func (h *Histogram) Add(value int64) {
+	v := uint64(max(value, 0))
+	h.Buckets[bits.Len64(v)]++
+	h.Sum += v
+}
+
+// ConfidenceBuckets is the number of equal steps in which confidence is counted.
+const ConfidenceBuckets = 20
+
+// Totals counts over all clients since the engine started.
+type Totals struct {
+	Datagrams, Heartbeats  uint64
+	Received, Released     uint64
+	Batches, Forced, Late  uint64
+	Acks, GapReports, Asks uint64
+	Exclusions             uint64
+	Drops                  [DropReasons]uint64
+	Rejected               [wire.RejectReasons]uint64
+	Hold                   Histogram // nanoseconds from arrival to release
+	BatchSize              Histogram // of the size less one, so that bucket i ends at 2^i
+	Confidence             [ConfidenceBuckets + 1]uint64
+	ConfidenceSum          uint64
+	Holder                 uint16 // the client that the oldest event waits for, or 0
+}
+
+func (t *Totals) countBatch(size int, confidence uint16, forced bool) {
+	const step = feed.ConfidenceScale / ConfidenceBuckets
+	t.Batches++
+	t.BatchSize.Add(int64(size - 1))
+	t.Confidence[(confidence+step-1)/step]++
+	t.ConfidenceSum += uint64(confidence)
+	if forced {
+		t.Forced++
+	}
+}
+
+// ClientCounts counts for one client since the engine started.
+type ClientCounts struct {
+	Logins, Late, Rejected, Exclusions uint64
+	Blocking                           int64 // nanoseconds for which its watermark was the lowest while events waited
+}
+
+// ClientStats is one client's standing.
+type ClientStats struct {
+	ClientCounts
+	Admitted       bool
+	State          wire.State
+	Address        netip.AddrPort
+	Received, Done uint64
+	Buffered       int
+	Watermark      int64 // corrected; only meaningful while the client has a clock
+	Policy         Policy
+}
+
+// Stats is a snapshot of an engine.
+type Stats struct {
+	Totals
+	Time      int64
+	Pending   int
+	Following bool
+	Paused    bool
+	Awaited   int
+	Clients   [wire.MaxClient + 1]ClientStats
+}
+
+// Snapshot fills stats.
+func (e *Engine) Snapshot(stats *Stats, now int64) {
+	stats.Totals, stats.Time = e.totals, now
+	stats.Following = e.following
+	stats.Pending, stats.Paused, stats.Awaited = e.core.Pending(), e.paused, e.awaited
+	for id, c := range e.clients {
+		if c == nil {
+			stats.Clients[id].Admitted = false
+			continue
+		}
+		stats.Clients[id] = ClientStats{
+			ClientCounts: c.counts, Admitted: c.admitted, State: c.state, Address: c.addr.AddrPort,
+			Received: c.received, Done: e.ledger.Done[id], Buffered: c.charged,
+			Watermark: e.core.Watermark(id), Policy: c.policy,
+		}
+		if c.suspended {
+			stats.Clients[id].State = wire.Suspended
+		}
+	}
+}

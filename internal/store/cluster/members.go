@@ -1,0 +1,184 @@
+package cluster
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"example.com/tommy/internal/protocol/wire"
+)
+
+const (
+	// nearEnough is how many groups behind a new replica may be when it gets its vote.
+	nearEnough = 1024
+)
+
+// Status is what a replica says of itself.
+type Status struct {
+	Replica int      `json:"replica"`
+	ID      string   `json:"id"`
+	Role    string   `json:"role"` // leader, follower, candidate or waiting
+	Founded bool     `json:"founded"`
+	Leader  int      `json:"leader"` // 0 if it knows of none
+	Term    uint64   `json:"term"`
+	Serial  uint64   `json:"journal_groups"`
+	Members []Member `json:"members"`
+}
+
+// Member is a replica in the cluster's configuration.
+type Member struct {
+	Replica int    `json:"replica"`
+	Address string `json:"address"`
+	Voter   bool   `json:"voter"`
+
+	server raft.Server
+}
+
+// Ask returns a replica's status.
+func Ask(settings *tls.Config, replica int, address string) (Status, error) {
+	conn, answer, err := call(settings, replica, address, request{Op: "status"}, callTimeout/2)
+	if err != nil {
+		return Status{}, err
+	}
+	if answer.Status == nil {
+		return Status{}, errors.Join(errors.New("its answer has no status"), conn.Close())
+	}
+	_ = conn.Close() // the answer is in
+	return *answer.Status, nil
+}
+
+// Status returns this replica's. Any goroutine may call it.
+func (n *Node) Status() Status {
+	status := Status{Replica: n.config.Replica, ID: string(n.id), Role: "waiting", Founded: n.founded(), Serial: n.machine.serial.Load()}
+	if r := n.raft.Load(); r != nil && status.Founded {
+		_, leader := r.LeaderWithID()
+		status.Role, status.Leader, status.Term, status.Members = strings.ToLower(r.State().String()), replicaOf(leader), r.CurrentTerm(), n.members()
+	}
+	return status
+}
+
+func (n *Node) members() (members []Member) {
+	r := n.raft.Load()
+	if r == nil {
+		return nil
+	}
+	for _, server := range r.GetConfiguration().Configuration().Servers {
+		_, address := splitAddress(server.Address)
+		members = append(members, Member{replicaOf(server.ID), address, server.Suffrage == raft.Voter, server})
+	}
+	return members
+}
+
+// leads reports whether this replica is the leader, and another still a member.
+func (n *Node) leads(id raft.ServerID) bool {
+	r := n.raft.Load()
+	return r != nil && r.State() == raft.Leader && slices.ContainsFunc(n.members(), func(m Member) bool { return m.server.ID == id })
+}
+
+// reconcile has the leader replace a replica that lost its disk, and give a new one its vote
+// once it has caught up. Each step stands by itself, so another leader can go on from it.
+func (n *Node) reconcile() {
+	for r := n.raft.Load(); n.pause(500 * time.Millisecond); {
+		for _, member := range n.members() {
+			if r.State() != raft.Leader || member.server.ID == n.id {
+				continue
+			}
+			if err := n.reconcileWith(r, member); err != nil {
+				n.config.Log.Warn("cannot change the cluster's members yet", "replica", member.Replica, "error", err)
+			}
+		}
+	}
+}
+
+func (n *Node) reconcileWith(r *raft.Raft, member Member) error {
+	reached := n.machine.serial.Load()
+	status, err := Ask(n.config.TLS, member.Replica, member.Address)
+	id := raft.ServerID(status.ID)
+	switch {
+	case err != nil: // it is down, which Raft deals with
+		return nil //nolint:nilerr
+	case id != member.server.ID && n.leads(id):
+		return r.RemoveServer(member.server.ID, 0, callTimeout).Error()
+	case id != member.server.ID:
+		n.config.Log.Info("a replica has a new disk; it will vote again once it has caught up", "replica", member.Replica)
+		return n.admit(r, status, member.Address)
+	case !member.Voter && status.Founded && status.Serial > 0 && status.Serial+nearEnough >= reached:
+		return r.AddVoter(id, member.server.Address, 0, callTimeout).Error()
+	}
+	return nil
+}
+
+func (n *Node) admit(r *raft.Raft, status Status, address string) error {
+	if status.Founded || status.Serial > 0 {
+		return fmt.Errorf("replica %d has state from before; stop it, move its journal's folder away, and start it again", status.Replica)
+	}
+	id := raft.ServerID(status.ID)
+	return r.AddNonvoter(id, joinAddress(id, address), 0, callTimeout).Error()
+}
+
+// administer carries out an operator's request, on the leader.
+func (n *Node) administer(asked request) error {
+	r, members := n.raft.Load(), n.members()
+	if r == nil || r.State() != raft.Leader {
+		return fmt.Errorf("replica %d does not lead; try again", n.config.Replica)
+	}
+	at := slices.IndexFunc(members, func(m Member) bool { return m.Replica == asked.Replica })
+	switch {
+	case asked.Op == "add" && at >= 0:
+		return fmt.Errorf("replica %d is a member already; to move it, remove it first", asked.Replica)
+	case asked.Op == "add" && len(members) >= wire.MaxReplicas:
+		return fmt.Errorf("a cluster has at most %d replicas; remove one first", wire.MaxReplicas)
+	case asked.Op == "add":
+		status, err := Ask(n.config.TLS, asked.Replica, asked.Address)
+		if err != nil {
+			return fmt.Errorf("replica %d does not answer at %s (%w); start it there first", asked.Replica, asked.Address, err)
+		}
+		return n.admit(r, status, asked.Address)
+	case asked.Op == "transfer" && asked.Replica == 0:
+		return n.transfer(nil)
+	case at < 0:
+		return fmt.Errorf("replica %d is not a member; 'tommy cluster status' lists them", asked.Replica)
+	case asked.Op == "transfer" && asked.Replica == n.config.Replica:
+		return nil
+	case asked.Op == "transfer" && !members[at].Voter:
+		return fmt.Errorf("replica %d is still catching up; wait until it votes", asked.Replica)
+	case asked.Op == "transfer":
+		return n.transfer(&members[at].server)
+	case asked.Op == "remove":
+		return n.remove(r, members, at)
+	}
+	return fmt.Errorf("replica %d does not know the request %q; upgrade it", n.config.Replica, asked.Op)
+}
+
+func (n *Node) transfer(to *raft.Server) error {
+	asked := handover{to, make(chan error, 1)}
+	select {
+	case n.proposer.handovers <- asked:
+		return <-asked.done
+	case <-time.After(callTimeout):
+		return errors.New("the leader is busy taking over; try again")
+	}
+}
+
+// remove refuses to leave the cluster without a majority that answers.
+func (n *Node) remove(r *raft.Raft, members []Member, at int) error {
+	voters, answering := 0, 0
+	for i, member := range members {
+		if i == at || !member.Voter {
+			continue
+		}
+		voters++
+		if _, err := Ask(n.config.TLS, member.Replica, member.Address); err == nil {
+			answering++
+		}
+	}
+	if 2*answering <= voters {
+		return fmt.Errorf("only %d of the %d voters left would answer, which is no majority; bring the others back first", answering, voters)
+	}
+	return r.RemoveServer(members[at].server.ID, 0, callTimeout).Error()
+}

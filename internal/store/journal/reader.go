@@ -1,0 +1,139 @@
+package journal
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+
+	"example.com/tommy/internal/store/ledger"
+)
+
+// Reader yields a journal's groups in order, in bounded memory. It checks every checksum, and
+// that each checkpoint equals what the groups before it imply. It takes no lock, so it can read
+// beside a running sequencer.
+type Reader struct {
+	// Ledger is the state after the group that Next returned last.
+	Ledger *ledger.Ledger
+
+	disk     Disk
+	indexes  []uint64 // those not yet opened
+	segment  *segment
+	group    ledger.Group
+	place    Place
+	groupsAt int64 // where the open segment's checkpoint ends
+	consumed int64
+}
+
+// NewReader opens the oldest segment. Ledger then holds the state before the first group kept.
+func NewReader(disk Disk) (*Reader, error) {
+	indexes, err := Segments(disk)
+	if err != nil {
+		return nil, fmt.Errorf("%w; give the journal's folder", err)
+	}
+	if len(indexes) == 0 {
+		return nil, fmt.Errorf("%s has no *%s file; give the folder that the sequencer's journal.dir names", disk.Path(""), segmentSuffix)
+	}
+	if err := checkNoneMissing(disk, indexes); err != nil {
+		return nil, err
+	}
+	r := &Reader{Ledger: new(ledger.Ledger), disk: disk, indexes: indexes}
+	return r, r.openNext()
+}
+
+// Next returns the next group, valid until the next call, or io.EOF. A fault is a *Damage.
+func (r *Reader) Next() (*ledger.Group, error) {
+	for {
+		r.place = r.segment.next
+		body, err := r.segment.read()
+		if errors.Is(err, io.EOF) && len(r.indexes) > 0 {
+			if err := r.openNext(); err != nil {
+				return nil, err
+			}
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		if err = r.group.Parse(body); err == nil {
+			err = r.Ledger.Apply(&r.group)
+		}
+		if err != nil {
+			return nil, r.Fault(err.Error())
+		}
+		return &r.group, nil
+	}
+}
+
+// Fault returns an error that names where the last group is stored.
+func (r *Reader) Fault(cause string) *Damage {
+	return &Damage{Path: r.segment.path, Offset: r.place.Offset, Cause: cause, sound: true}
+}
+
+// Consumed returns how many bytes have been read, for a progress bar.
+func (r *Reader) Consumed() int64 { return r.consumed + r.segment.next.Offset }
+
+// Torn reports whether an error of Next is only an unfinished write at the journal's end. A
+// running sequencer's journal may look so at any moment.
+func (r *Reader) Torn(err error) bool {
+	var damage *Damage
+	return errors.As(err, &damage) && damage.short && len(r.indexes) == 0
+}
+
+// Close closes the segment that is open.
+func (r *Reader) Close() error {
+	if r.segment == nil {
+		return nil
+	}
+	return r.segment.file.Close()
+}
+
+func (r *Reader) openNext() error {
+	index := r.indexes[0]
+	r.indexes, r.place = r.indexes[1:], Place{Segment: index}
+	next, err := openSegment(r.disk, index)
+	if err != nil {
+		return err
+	}
+	checkpoint, err := next.read()
+	switch {
+	case errors.Is(err, io.EOF):
+		err = next.damage("the file ends before its checkpoint", true)
+	case err != nil:
+	case r.segment == nil && r.Ledger.Restore(checkpoint) != nil:
+		err = &Damage{Path: next.path, Offset: segmentHeader, Cause: ledger.ErrCheckpoint.Error()}
+	case r.segment != nil && !bytes.Equal(checkpoint, r.Ledger.AppendCheckpoint(nil)):
+		err = &Damage{Path: next.path, Offset: segmentHeader, Cause: "its checkpoint does not follow from the segment before"}
+	}
+	if err != nil {
+		return errors.Join(err, next.file.Close())
+	}
+	if r.segment != nil {
+		r.consumed += r.segment.next.Offset
+		err = r.segment.file.Close()
+	}
+	r.segment, r.groupsAt = next, next.next.Offset
+	return err
+}
+
+// Size returns the bytes in all of a journal's segments.
+func Size(disk Disk) (total int64, err error) {
+	indexes, err := Segments(disk)
+	for _, index := range indexes {
+		size, err := fileSize(disk, SegmentName(index))
+		if err != nil {
+			return 0, err
+		}
+		total += size
+	}
+	return total, err
+}
+
+func fileSize(disk Disk, name string) (int64, error) {
+	file, err := disk.Open(name)
+	if err != nil {
+		return 0, err
+	}
+	size, err := file.Size()
+	return size, errors.Join(err, file.Close())
+}

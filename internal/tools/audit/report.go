@@ -1,0 +1,207 @@
+package audit
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"example.com/tommy/client"
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/wire"
+)
+
+// maxSamples bounds each client's series. A longer journal thins it out evenly.
+const maxSamples = 256
+
+// Report is the result of an audit.
+type Report struct {
+	Journal string `json:"journal"`
+	Sound   bool   `json:"sound"`
+	Events  uint64 `json:"events"`
+	Batches uint64 `json:"batches"`
+	Shared  uint64 `json:"shared_batches"` // with more than one event
+	Forced  uint64 `json:"forced_batches"`
+	Late    uint64 `json:"late_events"`
+	// Unchecked counts pairs that look out of order and that no one model decided: the later
+	// event's client was not live, or logged in again, and the model changed in between.
+	Unchecked  uint64          `json:"unchecked_pairs"`
+	Torn       string          `json:"torn_tail,omitempty"`
+	FaultCount uint64          `json:"fault_count"`
+	Faults     []Fault         `json:"faults"` // the first few
+	Clients    []*ClientReport `json:"clients"`
+
+	byID [wire.MaxClient + 1]*ClientReport
+}
+
+// Fault is a batch that is not where the model puts it.
+type Fault struct {
+	Session string `json:"session"`
+	Rank    uint64 `json:"rank"`
+	Message uint64 `json:"message"`
+	File    string `json:"file"`
+	Offset  int64  `json:"offset"`
+	Cause   string `json:"cause"`
+}
+
+func (f Fault) String() string {
+	return fmt.Sprintf("session %s, rank %d, message %d (%s, offset %d): %s", f.Session, f.Rank, f.Message, f.File, f.Offset, f.Cause)
+}
+
+// ClientReport is how one client fared.
+type ClientReport struct {
+	Client     uint16   `json:"client"`
+	Events     uint64   `json:"events"`
+	Late       uint64   `json:"late"`
+	Uncertain  uint64   `json:"uncertain"`
+	Exclusions uint64   `json:"exclusions"`
+	Gained     uint64   `json:"gained"` // events ranked before another client's that arrived earlier
+	Lost       uint64   `json:"lost"`   // events ranked after another client's that arrived later
+	Sources    []string `json:"timestamp_sources"`
+	// WorstUncertainty is over every epoch, also those that Clock leaves out.
+	WorstUncertainty int64    `json:"worst_uncertainty_ns"`
+	Clock            []Sample `json:"clock"`
+
+	seen, stride int
+	last         Sample
+}
+
+// Sample is a client's clock in one epoch. Its offset is the sequencer's clock minus the client's.
+type Sample struct {
+	Time        int64 `json:"time"`
+	Offset      int64 `json:"offset_ns"`
+	Uncertainty int64 `json:"uncertainty_ns"`
+}
+
+func newReport(journal string) *Report {
+	return &Report{Journal: journal, Faults: []Fault{}, Clients: []*ClientReport{}}
+}
+
+func (r *Report) of(id uint16) *ClientReport {
+	if r.byID[id] == nil {
+		r.byID[id] = &ClientReport{Client: id, Sources: []string{}, Clock: []Sample{}, stride: 1}
+	}
+	return r.byID[id]
+}
+
+func (r *Report) countNotice(notice client.Membership) {
+	if notice.Change == feed.Excluded.String() {
+		r.of(notice.Client).Exclusions++
+	}
+}
+
+func (r *Report) countBatch(batch *client.Batch, now int64, m *model) {
+	r.Batches++
+	r.Events += uint64(len(batch.Events))
+	r.Shared += count(len(batch.Events) > 1)
+	r.Forced += count(batch.Forced)
+	for i := range batch.Events {
+		event := &batch.Events[i]
+		c := r.of(event.Client)
+		if c.seen == 0 { // its clock came from the checkpoint
+			r.sample(now, m, []uint16{event.Client})
+		}
+		c.Events++
+		c.Late += count(event.Late)
+		c.Uncertain += count(event.Uncertain)
+		r.Late += count(event.Late)
+	}
+}
+
+func count(holds bool) uint64 {
+	if holds {
+		return 1
+	}
+	return 0
+}
+
+func (r *Report) sample(now int64, m *model, touched []uint16) {
+	for _, id := range touched {
+		k := m.clocks[id]
+		if id == 0 || k == nil {
+			continue
+		}
+		c, local := r.of(id), now-k.offset
+		c.last = Sample{Time: now, Offset: k.adjust(local) - local, Uncertainty: k.uncertainty}
+		c.WorstUncertainty = max(c.WorstUncertainty, k.uncertainty)
+		if source := k.stamps.String(); !slices.Contains(c.Sources, source) {
+			c.Sources = append(c.Sources, source)
+		}
+		if len(c.Clock) == maxSamples {
+			for i := range maxSamples / 2 {
+				c.Clock[i] = c.Clock[2*i]
+			}
+			c.Clock, c.stride = c.Clock[:maxSamples/2], 2*c.stride
+		}
+		if c.seen%c.stride == 0 {
+			c.Clock = append(c.Clock, c.last)
+		}
+		c.seen++
+	}
+}
+
+func (r *Report) finish(torn error) {
+	r.Sound = r.FaultCount == 0
+	if torn != nil {
+		r.Torn = torn.Error()
+	}
+	for _, c := range r.byID {
+		if c == nil {
+			continue
+		}
+		if r.Clients = append(r.Clients, c); c.seen > 0 && c.Clock[len(c.Clock)-1] != c.last {
+			c.Clock = append(c.Clock, c.last)
+		}
+	}
+}
+
+// Verdict is the report in a sentence or two.
+func (r *Report) Verdict() string {
+	text := fmt.Sprintf("Sound: %d events in %d batches stand where their models put them.", r.Events, r.Batches)
+	if !r.Sound {
+		text = fmt.Sprintf("WRONG ORDER in a journal of %d events. Faults found: %d.", r.Events, r.FaultCount)
+	}
+	text += fmt.Sprintf(" Batches of several events: %d. Forced cuts: %d. Late events: %d.", r.Shared, r.Forced, r.Late)
+	if r.Unchecked > 0 {
+		text += fmt.Sprintf(" Pairs that no one model decided, and that are not checked: %d.", r.Unchecked)
+	}
+	if r.Torn != "" {
+		text += " The journal ends in an unfinished write, which was left out."
+	}
+	return text
+}
+
+// Span returns the first and last offset.
+func (c *ClientReport) Span() string {
+	if len(c.Clock) == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%v to %v", time.Duration(c.Clock[0].Offset), time.Duration(c.last.Offset))
+}
+
+// Uncertainties returns the last uncertainty and the worst.
+func (c *ClientReport) Uncertainties() string {
+	return fmt.Sprintf("%v / %v", time.Duration(c.last.Uncertainty), time.Duration(c.WorstUncertainty))
+}
+
+// Share writes a count with its share of the client's events.
+func (c *ClientReport) Share(count uint64) string {
+	return fmt.Sprintf("%d (%.0f%%)", count, 100*float64(count)/float64(max(c.Events, 1)))
+}
+
+func (r *Report) String() string {
+	var text strings.Builder
+	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "CLIENT\tEVENTS\tGAINED\tLOST\tLATE\tEXCLUDED\tSTAMPS\tUNCERTAINTY, LAST / WORST\tOFFSET, FIRST TO LAST")
+	for _, c := range r.Clients {
+		fmt.Fprintf(table, "%d\t%d\t%s\t%s\t%d\t%d\t%s\t%s\t%s\n", c.Client, c.Events, c.Share(c.Gained), c.Share(c.Lost),
+			c.Late, c.Exclusions, strings.Join(c.Sources, ","), c.Uncertainties(), c.Span())
+	}
+	_ = table.Flush() // a Builder cannot fail
+	fmt.Fprintf(&text, "\nGained and lost count events that went ahead of, or fell behind, their order of arrival.\n%s\n", r.Verdict())
+	for _, fault := range r.Faults {
+		fmt.Fprintln(&text, " ", fault)
+	}
+	return text.String()
+}

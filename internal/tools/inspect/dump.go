@@ -1,0 +1,121 @@
+package inspect
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"example.com/tommy/client"
+	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/store/ledger"
+)
+
+// DumpOptions chooses what Dump prints.
+type DumpOptions struct {
+	Format  string // "text" or "jsonl"
+	Session string // empty for all
+	From    uint64 // the first message number
+	Notes   bool   // also logins, rejections and model epochs
+}
+
+// Dump prints a journal's feed as 'tommy listen' would have. It returns a torn tail apart.
+func Dump(ctx context.Context, disk journal.Disk, out io.Writer, options DumpOptions) (torn, err error) {
+	printer, err := NewPrinter(out, options.Format)
+	if err != nil {
+		return nil, err
+	}
+	printer.Buffered = true
+	reader, err := journal.NewReader(disk)
+	if err != nil {
+		return nil, err
+	}
+	defer reader.Close()
+	decoder := Decoder{
+		OnBatch: func(batch client.Batch) error {
+			if batch.First < options.From {
+				return nil
+			}
+			return printer.Batch(batch)
+		},
+		OnMembership: func(notice client.Membership) error {
+			if notice.Message < options.From {
+				return nil
+			}
+			return printer.Membership(notice)
+		},
+	}
+	var session mold.Session
+	notes := notePrinter{printer: printer, epoch: reader.Ledger.Epoch, clients: reader.Ledger.Clients}
+	torn, err = Walk(ctx, reader, func(group *ledger.Group) error {
+		if options.Session != "" && group.Session.String() != options.Session {
+			return nil
+		}
+		if group.Session != session && options.Format == "text" {
+			_ = printer.Note("session "+group.Session.String(), nil) // Flush reports a failure
+		}
+		session = group.Session
+		if options.Notes && len(group.Notes) > 0 {
+			notes.print(reader.Ledger, group.Next() > options.From)
+		}
+		return decoder.Decode(group)
+	})
+	if flushed := printer.Flush(); err == nil {
+		err = flushed
+	}
+	if err == nil && options.Session != "" && session == (mold.Session{}) {
+		err = fmt.Errorf("the journal has no session %q; its last is %s", options.Session, reader.Ledger.Session)
+	}
+	return torn, err
+}
+
+// notePrinter prints what a group's notes changed in the ledger.
+type notePrinter struct {
+	printer *Printer
+	epoch   uint64
+	clients [wire.MaxClient + 1]ledger.Client
+}
+
+type record = map[string]any
+
+func (n *notePrinter) print(l *ledger.Ledger, wanted bool) {
+	note := func(text string, fields record) {
+		if wanted {
+			_ = n.printer.Note(text, fields) // Flush reports a failure
+		}
+	}
+	for id := range l.Clients {
+		before, after := &n.clients[id], &l.Clients[id]
+		if after.Instance != before.Instance && after.Instance != 0 {
+			instance := fmt.Sprintf("%016x", after.Instance)
+			note(fmt.Sprintf("client %d logged in as instance %s", id, instance), record{"type": "login", "client": id, "instance": instance})
+		}
+		told := uint64(0)
+		for _, run := range before.Rejections.Runs() {
+			told = run.To
+		}
+		for _, run := range after.Rejections.Runs() {
+			if from := max(run.From, told+1); from <= run.To {
+				note(fmt.Sprintf("client %d's events %d to %d were rejected (%s)", id, from, run.To, run.Reason),
+					record{"type": "rejection", "client": id, "from": from, "to": run.To, "reason": run.Reason.String()})
+			}
+		}
+		*before = *after
+	}
+	if l.Epoch == n.epoch {
+		return
+	}
+	n.epoch = l.Epoch
+	text, clocks := fmt.Sprintf("epoch %d  threshold %v", l.Epoch, l.Threshold), []record{}
+	for id := 1; id < len(l.Clocks); id++ {
+		if c := &l.Clocks[id]; c.Size > 0 {
+			text += fmt.Sprintf("\n  client %d  offset %d ns  drift %.3f ppm  uncertainty %d ns  %s stamps", id, c.Offset, c.DriftPPM(), c.Uncertainty, c.Stamps)
+			clocks = append(clocks, record{
+				"client": id, "anchor": c.Anchor, "offset": c.Offset, "drift": c.Drift,
+				"uncertainty": c.Uncertainty, "stamps": c.Stamps.String(), "window": c.Core().Window,
+			})
+		}
+	}
+	note(text, record{"type": "epoch", "epoch": l.Epoch, "threshold": l.Threshold, "clocks": clocks})
+}
