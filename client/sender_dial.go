@@ -75,11 +75,11 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 	s.machine = sender.New(sender.Config{
 		Client: config.Client, Key: key, ProbePort: s.responder.LocalAddr().Port(),
 		Replicas: len(config.Sequencers), Random: randomNumber, Send: s.write, OnReject: s.noteRejection,
-		OnSession: func(session uint64, open bool) {
+		OnLogin: func(token uint64, open bool) {
 			if open {
-				s.responder.Add(ptp.Identity{Client: config.Client, Session: session, Key: key})
+				s.responder.Add(ptp.Identity{Client: config.Client, Session: token, Key: key})
 			} else {
-				s.responder.Remove(config.Client, session)
+				s.responder.Remove(config.Client, token)
 			}
 		},
 	})

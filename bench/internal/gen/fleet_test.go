@@ -111,7 +111,7 @@ func (r *rig) Send(packets []dataplane.Packet) (int, error) {
 		p, asked := &r.peers[header.Client], true
 		switch header.Type {
 		case wire.TypeHello:
-			p.nonce = header.Session
+			p.nonce = header.Token
 		case wire.TypeLogin:
 			p.loggedIn = true
 		case wire.TypeEvents:

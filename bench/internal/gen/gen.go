@@ -171,7 +171,7 @@ func (g *Generator) answerProbes(machine *sender.Config, profile *workload.Profi
 	id, key, delays := machine.Client, machine.Key, g.config.Random(workload.ProbeStream, machine.Client)
 	delay := func() int64 { return profile.Delay(delays) }
 	machine.ProbePort = g.responder.LocalAddr().Port()
-	machine.OnSession = func(session uint64, open bool) {
+	machine.OnLogin = func(session uint64, open bool) {
 		identity := ptp.Identity{Client: id, Session: session, Key: key, Clock: profile.Clock, Delay: delay}
 		g.identities[id] = slices.DeleteFunc(g.identities[id], func(old ptp.Identity) bool { return old.Session == session })
 		if open {

@@ -259,7 +259,7 @@ func (e *echo) answer(datagram []byte) (consumed bool) {
 		beat, _ := wire.ParseHeartbeat(body)
 		ack.Received = beat.Last
 	case wire.TypeHello:
-		e.reply(header.Client, wire.AppendChallenge(e.room(), header.Client, header.Session, 1))
+		e.reply(header.Client, wire.AppendChallenge(e.room(), header.Client, header.Token, 1))
 		return true
 	}
 	e.serial++

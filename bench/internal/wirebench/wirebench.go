@@ -228,7 +228,7 @@ func (r *run) openSource(context.Context) error {
 		s.machines = append(s.machines, sender.New(sender.Config{
 			Client: id, Key: secret, ProbePort: responder.LocalAddr().Port(), PerDatagram: r.load.Pack, Random: rand.Uint64,
 			Replicas: len(s.to), Send: s.put,
-			OnSession: func(session uint64, open bool) {
+			OnLogin: func(session uint64, open bool) {
 				if open {
 					responder.Add(ptp.Identity{Client: id, Session: session, Key: secret})
 				} else {

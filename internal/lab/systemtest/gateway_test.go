@@ -63,7 +63,7 @@ func (g *gateway) start() {
 	g.machine = sender.New(sender.Config{
 		Client: g.id, Key: g.key(), ProbePort: 1, PerDatagram: pick(w, 0, 1, 3), Random: w.Uint64, OnReject: g.onReject,
 		Send: func(_ int, datagram []byte) { g.up.send(datagram, arrive) },
-		OnSession: func(session uint64, open bool) {
+		OnLogin: func(session uint64, open bool) {
 			if g.session = 0; open {
 				g.session = session
 			}

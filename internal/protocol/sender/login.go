@@ -29,12 +29,12 @@ const (
 	replicaSilence = int64(3 * time.Second)
 )
 
-// link is the handshake with one sequencer, and the session that comes of it.
+// link is the handshake with one sequencer, and the login that comes of it.
 type link struct {
 	replica int
 	phase   phase
 	nonce   uint64
-	session uint64
+	token   uint64
 	serial  uint64
 	term    uint64
 	tries   int
@@ -49,20 +49,20 @@ func (m *Machine) enter(l *link, next phase) {
 	l.phase, l.tries, l.retryAt, m.linksDue = next, 0, math.MinInt64, math.MinInt64
 }
 
-// linkOf returns the link to which a session, or a Hello's nonce, belongs.
-func (m *Machine) linkOf(session uint64) *link {
+// linkOf returns the link to which a token, or a Hello's nonce, belongs.
+func (m *Machine) linkOf(token uint64) *link {
 	for i := range m.links {
 		l := &m.links[i]
-		if l.phase == greeting && l.nonce == session || l.hasSession() && l.session == session {
+		if l.phase == greeting && l.nonce == token || l.hasToken() && l.token == token {
 			return l
 		}
 	}
 	return nil
 }
 
-func (l *link) hasSession() bool { return l.phase >= loggingIn && l.phase != finished }
+func (l *link) hasToken() bool { return l.phase >= loggingIn && l.phase != finished }
 
-// Logout ends each session; Err then turns to ErrLoggedOut within a few Ticks. Events that are
+// Logout ends each login; Err then turns to ErrLoggedOut within a few Ticks. Events that are
 // not done may or may not be sequenced.
 func (m *Machine) Logout() {
 	for i := range m.links {
@@ -76,7 +76,7 @@ func (m *Machine) Logout() {
 }
 
 func (m *Machine) finish(l *link) {
-	m.dropSession(l, finished)
+	m.dropLogin(l, finished)
 	for i := range m.links {
 		if m.links[i].phase != finished {
 			return
@@ -100,7 +100,7 @@ func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
 		return now
 	case l.phase == idle, l.phase == loggingIn && l.tries == loginTries,
 		replicated && (l.phase == standby || l.phase == established) && now-l.heardAt > replicaSilence && l.tries > 3:
-		m.dropSession(l, greeting)
+		m.dropLogin(l, greeting)
 		l.nonce = m.config.Random()
 	}
 	l.tries++
@@ -109,37 +109,37 @@ func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
 	case greeting:
 		m.send(l, wire.AppendHello(m.datagram, m.config.Client, l.nonce))
 	case loggingIn:
-		m.send(l, wire.AppendLogin(m.datagram, m.config.Client, l.session, wire.Login{
+		m.send(l, wire.AppendLogin(m.datagram, m.config.Client, l.token, wire.Login{
 			Nonce: l.nonce, Instance: m.instance, Acked: m.done, Timestamp: stamp,
 			ProbePort: m.config.ProbePort, Resume: m.stats.Logins > 0,
 		}))
 	case standby:
 		// It counts an event that does not exist, so a leader that was given up takes no promise from it.
 		beat := wire.Heartbeat{Last: m.last + 1, Timestamp: stamp, Request: wire.AckNow}
-		m.send(l, wire.AppendHeartbeat(m.datagram, m.config.Client, l.session, beat))
+		m.send(l, wire.AppendHeartbeat(m.datagram, m.config.Client, l.token, beat))
 		l.retryAt = now + standbyBeat
 	case established:
 		m.awaitingNews, l.retryAt = now-l.heardAt > standbyBeat, now+standbyBeat
 	case loggingOut:
-		m.send(l, wire.AppendLogout(m.datagram, m.config.Client, l.session, m.done))
+		m.send(l, wire.AppendLogout(m.datagram, m.config.Client, l.token, m.done))
 	}
 	return l.retryAt
 }
 
 func (m *Machine) onChallenge(l *link, body []byte) bool {
-	session, ok := wire.ParseChallenge(body)
+	token, ok := wire.ParseChallenge(body)
 	if !ok || l.phase != greeting {
 		return false
 	}
-	l.session, l.serial = session, 0
+	l.token, l.serial = token, 0
 	m.enter(l, loggingIn)
-	if m.config.OnSession != nil {
-		m.config.OnSession(session, true)
+	if m.config.OnLogin != nil {
+		m.config.OnLogin(token, true)
 	}
 	return true
 }
 
-// onStandby takes an Ack from a replica that is not taking this session's events.
+// onStandby takes an Ack from a replica that is not taking this login's events.
 func (m *Machine) onStandby(l *link, ack *wire.Ack) {
 	if l.phase != standby {
 		m.enter(l, standby)
@@ -148,14 +148,14 @@ func (m *Machine) onStandby(l *link, ack *wire.Ack) {
 		m.state, m.paused, m.source = wire.Standby, ack.Notice&wire.Paused != 0, ack.Source
 	}
 	if ack.Notice&wire.Leading != 0 {
-		m.dropSession(l, idle) // a new login settles the numbering with the new leader
+		m.dropLogin(l, idle) // a new login settles the numbering with the new leader
 	}
 }
 
-// completeLogin takes up the numbering that the first Ack of a session gives.
+// completeLogin takes up the numbering that the first Ack of a login gives.
 func (m *Machine) completeLogin(l *link, ack *wire.Ack) bool {
 	if m.active != nil && ack.Term < m.active.term || len(m.links) > 1 && ack.Received < m.done {
-		m.dropSession(l, idle) // it was on its way from a leader that has been replaced
+		m.dropLogin(l, idle) // it was on its way from a leader that has been replaced
 		return false
 	}
 	if m.stats.Logins == 0 {
@@ -199,16 +199,16 @@ func (m *Machine) onClosed(l *link, body []byte) bool {
 	case l.phase == loggingOut:
 		m.finish(l)
 	case reason == wire.ClosedUnknown:
-		m.dropSession(l, idle)
+		m.dropLogin(l, idle)
 	default:
 		m.stop(reason)
 	}
 	return true
 }
 
-func (m *Machine) dropSession(l *link, next phase) {
-	if l.hasSession() && m.config.OnSession != nil {
-		m.config.OnSession(l.session, false)
+func (m *Machine) dropLogin(l *link, next phase) {
+	if l.hasToken() && m.config.OnLogin != nil {
+		m.config.OnLogin(l.token, false)
 	}
 	m.enter(l, next)
 }

@@ -27,8 +27,8 @@ type Config struct {
 	Replicas int
 	// Send transmits a datagram to one of them. It is valid only during the call, and may be lost.
 	Send func(replica int, datagram []byte)
-	// OnSession, if set, is told when a session starts and stops needing its probes answered.
-	OnSession func(session uint64, open bool)
+	// OnLogin, if set, is told when a login starts and stops needing its probes answered.
+	OnLogin func(token uint64, open bool)
 	// OnReject, if set, is told once of each rejected event. The payload is valid only during
 	// the call, and nil if an earlier run of the gateway sent the event.
 	OnReject func(number uint64, payload []byte, reason wire.RejectReason)
@@ -112,7 +112,7 @@ func New(config Config) *Machine {
 // Err returns why the Machine has stopped for good, or nil.
 func (m *Machine) Err() error { return m.err }
 
-// State returns the client's standing; it is Offline while it logs in.
+// State returns the client's state; it is Offline while it logs in.
 func (m *Machine) State() wire.State { return m.state }
 
 // Ready reports whether the sequencer is taking this client's events.
@@ -124,14 +124,14 @@ func (m *Machine) Paused() bool { return m.paused }
 // Source returns where the sequencer takes this client's window from.
 func (m *Machine) Source() wire.Source { return m.source }
 
-// Report sends a wire.Report in each session.
+// Report sends a wire.Report in each login.
 func (m *Machine) Report(bias int64, window []int64) {
 	m.reports++
 	report := wire.Report{Serial: m.reports, Bias: bias}
 	report.Count = uint8(copy(report.Corrections[:], window))
 	for i := range m.links {
 		if l := &m.links[i]; l.phase == established || l.phase == standby {
-			m.send(l, wire.AppendReport(m.datagram, m.config.Client, l.session, &report))
+			m.send(l, wire.AppendReport(m.datagram, m.config.Client, l.token, &report))
 		}
 	}
 }
@@ -213,7 +213,7 @@ func (m *Machine) Receive(datagram []byte, now int64) {
 }
 
 func (m *Machine) dispatch(header wire.Header, body []byte, now int64) bool {
-	switch l := m.linkOf(header.Session); {
+	switch l := m.linkOf(header.Token); {
 	case l == nil:
 	case header.Type == wire.TypeChallenge:
 		return m.onChallenge(l, body)

@@ -52,7 +52,7 @@ func (m *Machine) Transmit(now int64) {
 		f.ends[f.sent%maxFlight] = m.sent
 		f.sent++
 		events.Request = m.request()
-		m.send(m.active, wire.AppendEvents(m.datagram, m.config.Client, m.active.session, events))
+		m.send(m.active, wire.AppendEvents(m.datagram, m.config.Client, m.active.token, events))
 		if !m.awaitingDone {
 			m.nextHeartbeat = now + m.heartbeatInterval
 		}
@@ -102,13 +102,13 @@ func (m *Machine) sendHeartbeat(now, stamp int64) {
 		// The Ack that would end this wait may have been lost.
 		beat.Request |= wire.AckNow
 	}
-	m.send(m.active, wire.AppendHeartbeat(m.datagram, m.config.Client, m.active.session, beat))
+	m.send(m.active, wire.AppendHeartbeat(m.datagram, m.config.Client, m.active.token, beat))
 	m.nextHeartbeat = now + m.heartbeatInterval
 }
 
 func (m *Machine) onAck(l *link, body []byte, now int64) bool {
 	ack := &m.ack
-	if !l.hasSession() || l.phase == loggingOut || !wire.ParseAck(body, ack) || ack.Serial <= l.serial {
+	if !l.hasToken() || l.phase == loggingOut || !wire.ParseAck(body, ack) || ack.Serial <= l.serial {
 		return false
 	}
 	l.serial, l.heardAt, l.tries = ack.Serial, now, 0
@@ -199,7 +199,7 @@ func (m *Machine) resend(gaps []wire.Range, now int64) {
 			if next > end || budget == 1 {
 				events.Request = wire.AckNow
 			}
-			m.send(m.active, wire.AppendEvents(m.datagram, m.config.Client, m.active.session, events))
+			m.send(m.active, wire.AppendEvents(m.datagram, m.config.Client, m.active.token, events))
 			m.stats.Retransmitted += uint64(events.Count)
 			f.resentThrough = next - 1
 		}

@@ -2,7 +2,7 @@ package wire
 
 import "fmt"
 
-// State is a client's standing with the sequencer.
+// State is a client's state at the sequencer.
 type State uint8
 
 // The states. Only a live client's watermark holds the others up.
@@ -13,7 +13,7 @@ const (
 	Excluded  State = 3
 	Uncertain State = 4
 	Suspended State = 5
-	Standby   State = 6 // at a replica that takes no events in this session
+	Standby   State = 6 // at a replica that takes no events in this login
 )
 
 var stateNames = [...]string{"offline", "warming", "live", "excluded", "uncertain", "suspended", "standby"}
@@ -72,9 +72,9 @@ type Rejection struct {
 	Reason RejectReason
 }
 
-// Ack is all that the sequencer has to tell a client. The first of a session completes its login.
+// Ack is all that the sequencer has to tell a client. The first under a token completes the login.
 type Ack struct {
-	Serial          uint64 // rises with each Ack of a session
+	Serial          uint64 // rises with each Ack of a login
 	Received        uint64 // all up to here have arrived
 	Done            uint64 // all up to here are committed or rejected
 	Limit           uint64 // the highest number that may be sent
@@ -98,8 +98,8 @@ const (
 )
 
 // AppendAck writes an Ack.
-func AppendAck(dst []byte, client uint16, session uint64, ack *Ack) []byte {
-	dst = be.AppendUint64(appendHeader(dst, TypeAck, client, session), ack.Serial)
+func AppendAck(dst []byte, client uint16, token uint64, ack *Ack) []byte {
+	dst = be.AppendUint64(appendHeader(dst, TypeAck, client, token), ack.Serial)
 	dst = be.AppendUint64(dst, ack.Received)
 	dst = be.AppendUint64(dst, ack.Done)
 	dst = be.AppendUint64(dst, ack.Limit)

@@ -34,8 +34,8 @@ type Events struct {
 }
 
 // AppendEvents writes an Events datagram.
-func AppendEvents(dst []byte, client uint16, session uint64, events Events) []byte {
-	dst = be.AppendUint64(appendHeader(dst, TypeEvents, client, session), events.First)
+func AppendEvents(dst []byte, client uint16, token uint64, events Events) []byte {
+	dst = be.AppendUint64(appendHeader(dst, TypeEvents, client, token), events.First)
 	return append(append(dst, byte(events.Request), events.Count), events.Records...)
 }
 
@@ -82,8 +82,8 @@ type Heartbeat struct {
 }
 
 // AppendHeartbeat writes a Heartbeat.
-func AppendHeartbeat(dst []byte, client uint16, session uint64, beat Heartbeat) []byte {
-	dst = be.AppendUint64(appendHeader(dst, TypeHeartbeat, client, session), beat.Last)
+func AppendHeartbeat(dst []byte, client uint16, token uint64, beat Heartbeat) []byte {
+	dst = be.AppendUint64(appendHeader(dst, TypeHeartbeat, client, token), beat.Last)
 	dst = be.AppendUint64(dst, uint64(beat.Timestamp))
 	return append(be.AppendUint64(dst, beat.Acked), byte(beat.Request))
 }

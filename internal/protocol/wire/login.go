@@ -5,20 +5,20 @@ import "fmt"
 // HelloSize is the padding that keeps a Challenge no larger than the Hello it answers.
 const HelloSize = 8
 
-// AppendHello asks for a session.
+// AppendHello asks for a token.
 func AppendHello(dst []byte, client uint16, nonce uint64) []byte {
 	return be.AppendUint64(appendHeader(dst, TypeHello, client, nonce), 0)
 }
 
-// AppendChallenge offers a session to the Hello with this nonce.
-func AppendChallenge(dst []byte, client uint16, nonce, session uint64) []byte {
-	return be.AppendUint64(appendHeader(dst, TypeChallenge, client, nonce), session)
+// AppendChallenge offers a token to the Hello with this nonce.
+func AppendChallenge(dst []byte, client uint16, nonce, token uint64) []byte {
+	return be.AppendUint64(appendHeader(dst, TypeChallenge, client, nonce), token)
 }
 
-// ParseChallenge returns the session on offer.
-func ParseChallenge(body []byte) (session uint64, ok bool) { return parseNumber(body) }
+// ParseChallenge returns the token on offer.
+func ParseChallenge(body []byte) (token uint64, ok bool) { return parseNumber(body) }
 
-// Login takes up the session that a Challenge offered.
+// Login takes up the token that a Challenge offered.
 type Login struct {
 	Nonce     uint64
 	Instance  uint64 // names one run of a gateway, so that two cannot share a client's numbers
@@ -31,8 +31,8 @@ type Login struct {
 const loginSize = 35
 
 // AppendLogin writes a Login.
-func AppendLogin(dst []byte, client uint16, session uint64, login Login) []byte {
-	dst = appendHeader(dst, TypeLogin, client, session)
+func AppendLogin(dst []byte, client uint16, token uint64, login Login) []byte {
+	dst = appendHeader(dst, TypeLogin, client, token)
 	dst = be.AppendUint64(dst, login.Nonce)
 	dst = be.AppendUint64(dst, login.Instance)
 	dst = be.AppendUint64(dst, login.Acked)
@@ -60,15 +60,15 @@ func ParseLogin(body []byte) (Login, bool) {
 	return login, login.Instance != 0 && login.Acked <= MaxNumber
 }
 
-// AppendLogout ends a session.
-func AppendLogout(dst []byte, client uint16, session, acked uint64) []byte {
-	return be.AppendUint64(appendHeader(dst, TypeLogout, client, session), acked)
+// AppendLogout ends a login.
+func AppendLogout(dst []byte, client uint16, token, acked uint64) []byte {
+	return be.AppendUint64(appendHeader(dst, TypeLogout, client, token), acked)
 }
 
 // ParseLogout returns the highest Done that the client has seen.
 func ParseLogout(body []byte) (acked uint64, ok bool) { return parseNumber(body) }
 
-// CloseReason says why a session does not exist.
+// CloseReason says why a login does not exist.
 type CloseReason uint8
 
 // The reasons in a Closed datagram. Only after ClosedUnknown should a client log in again.
@@ -83,7 +83,7 @@ const (
 func (r CloseReason) Error() string {
 	switch r {
 	case ClosedUnknown:
-		return "the sequencer does not know this session; log in again"
+		return "the sequencer does not know this login; log in again"
 	case ClosedReplaced:
 		return "another sender logged in with this client id; give each sender its own id"
 	case ClosedVersion:
@@ -91,12 +91,12 @@ func (r CloseReason) Error() string {
 	case ClosedRemoved:
 		return "the operator removed this client; ask to have it added again"
 	}
-	return fmt.Sprintf("the sequencer closed the session with reason %d; see its log", uint8(r))
+	return fmt.Sprintf("the sequencer closed the login with reason %d; see its log", uint8(r))
 }
 
-// AppendClosed tells a client that its session does not exist.
-func AppendClosed(dst []byte, client uint16, session uint64, reason CloseReason) []byte {
-	return append(appendHeader(dst, TypeClosed, client, session), byte(reason))
+// AppendClosed tells a client that its login does not exist.
+func AppendClosed(dst []byte, client uint16, token uint64, reason CloseReason) []byte {
+	return append(appendHeader(dst, TypeClosed, client, token), byte(reason))
 }
 
 // ParseClosed reads a Closed datagram's reason.

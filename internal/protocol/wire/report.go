@@ -25,15 +25,15 @@ const (
 
 // Report ties a client's timestamps to the clock that its time daemon keeps.
 type Report struct {
-	Serial      uint64 // rises with each Report of a session
+	Serial      uint64 // rises with each Report of a login
 	Bias        int64  // the daemon's clock minus the clock of the events' timestamps
 	Count       uint8  // 0 leaves the window as it was
 	Corrections [MaxCorrections]int64
 }
 
 // AppendReport writes a Report.
-func AppendReport(dst []byte, client uint16, session uint64, report *Report) []byte {
-	dst = be.AppendUint64(appendHeader(dst, TypeReport, client, session), report.Serial)
+func AppendReport(dst []byte, client uint16, token uint64, report *Report) []byte {
+	dst = be.AppendUint64(appendHeader(dst, TypeReport, client, token), report.Serial)
 	dst = append(be.AppendUint64(dst, uint64(report.Bias)), report.Count)
 	for _, correction := range report.Corrections[:report.Count] {
 		dst = be.AppendUint64(dst, uint64(correction))

@@ -39,12 +39,12 @@ const (
 	TypeClosed    Type = 0x83
 )
 
-// Header starts every datagram. In Hello and Challenge, Session is the client's nonce.
+// Header starts every datagram. In Hello and Challenge, Token is the client's nonce.
 type Header struct {
 	Version uint8
 	Type    Type
 	Client  uint16
-	Session uint64
+	Token   uint64
 }
 
 var be = binary.BigEndian
@@ -63,13 +63,13 @@ func Split(datagram []byte) (header Header, body []byte, ok bool) {
 		Version: datagram[4],
 		Type:    Type(datagram[5]),
 		Client:  be.Uint16(datagram[6:]),
-		Session: be.Uint64(datagram[8:]),
+		Token:   be.Uint64(datagram[8:]),
 	}
 	return header, datagram[HeaderSize : len(datagram)-mac.Size], true
 }
 
-func appendHeader(dst []byte, kind Type, client uint16, session uint64) []byte {
+func appendHeader(dst []byte, kind Type, client uint16, token uint64) []byte {
 	dst = append(dst, Magic...)
 	dst = append(dst, Version, byte(kind))
-	return be.AppendUint64(be.AppendUint16(dst, client), session)
+	return be.AppendUint64(be.AppendUint16(dst, client), token)
 }

@@ -11,10 +11,10 @@ import (
 )
 
 const (
-	vectorClient  = 7
-	vectorNonce   = 0x1111111111111111
-	vectorSession = 0x2222222222222223
-	vectorTime    = 1797724800000100000
+	vectorClient = 7
+	vectorNonce  = 0x1111111111111111
+	vectorToken  = 0x2222222222222223
+	vectorTime   = 1797724800000100000
 )
 
 var (
@@ -37,14 +37,14 @@ func vectors() map[string][]byte {
 	}
 	all := map[string][]byte{
 		"hello":     AppendHello(nil, vectorClient, vectorNonce),
-		"challenge": AppendChallenge(nil, vectorClient, vectorNonce, vectorSession),
-		"login":     AppendLogin(nil, vectorClient, vectorSession, vectorLogin),
-		"events":    AppendEvents(nil, vectorClient, vectorSession, Events{First: 41, Request: AckWhenDone, Count: 2, Records: records}),
-		"heartbeat": AppendHeartbeat(nil, vectorClient, vectorSession, vectorBeat),
-		"ack":       AppendAck(nil, vectorClient, vectorSession, &vectorAck),
-		"report":    AppendReport(nil, vectorClient, vectorSession, &Report{Serial: 5, Bias: 37e9, Count: 2, Corrections: [MaxCorrections]int64{-120, 80}}),
-		"logout":    AppendLogout(nil, vectorClient, vectorSession, 42),
-		"closed":    AppendClosed(nil, vectorClient, vectorSession, ClosedUnknown),
+		"challenge": AppendChallenge(nil, vectorClient, vectorNonce, vectorToken),
+		"login":     AppendLogin(nil, vectorClient, vectorToken, vectorLogin),
+		"events":    AppendEvents(nil, vectorClient, vectorToken, Events{First: 41, Request: AckWhenDone, Count: 2, Records: records}),
+		"heartbeat": AppendHeartbeat(nil, vectorClient, vectorToken, vectorBeat),
+		"ack":       AppendAck(nil, vectorClient, vectorToken, &vectorAck),
+		"report":    AppendReport(nil, vectorClient, vectorToken, &Report{Serial: 5, Bias: 37e9, Count: 2, Corrections: [MaxCorrections]int64{-120, 80}}),
+		"logout":    AppendLogout(nil, vectorClient, vectorToken, 42),
+		"closed":    AppendClosed(nil, vectorClient, vectorToken, ClosedUnknown),
 	}
 	for name, datagram := range all {
 		all[name] = mac.NewSigner().Seal(mac.NewKey(key), datagram)
@@ -106,25 +106,25 @@ func FuzzParse(f *testing.F) {
 			}
 		}
 		if events := (Events{}); ParseEvents(body, &events) {
-			check(AppendEvents(nil, header.Client, header.Session, events))
+			check(AppendEvents(nil, header.Client, header.Token, events))
 			for rest, left := events.Records, events.Count; left > 0; left-- {
 				_, _, rest = NextRecord(rest)
 			}
 		}
 		if beat, ok := ParseHeartbeat(body); ok {
-			check(AppendHeartbeat(nil, header.Client, header.Session, beat))
+			check(AppendHeartbeat(nil, header.Client, header.Token, beat))
 		}
 		if login, ok := ParseLogin(body); ok {
-			encoded := AppendLogin(nil, header.Client, header.Session, login)
+			encoded := AppendLogin(nil, header.Client, header.Token, login)
 			check(encoded[:len(encoded)-1]) // unknown flags are ignored
 		}
 		if ack := new(Ack); ParseAck(body, ack) {
-			encoded := AppendAck(nil, header.Client, header.Session, ack)
+			encoded := AppendAck(nil, header.Client, header.Token, ack)
 			encoded[HeaderSize+45] = body[45] // reserved
 			check(encoded)
 		}
 		if report := new(Report); ParseReport(body, report) {
-			check(AppendReport(nil, header.Client, header.Session, report))
+			check(AppendReport(nil, header.Client, header.Token, report))
 		}
 	})
 }

@@ -133,7 +133,7 @@ func TestFloodBeyondTheRateIsRejectedWithoutDelayingOthers(t *testing.T) {
 		for range 10 {
 			number++
 			wire.PutRecord(record, two.stamp(), nil)
-			flood := wire.AppendEvents(nil, 2, header.Session, wire.Events{First: number, Count: 1, Records: record})
+			flood := wire.AppendEvents(nil, 2, header.Token, wire.Events{First: number, Count: 1, Records: record})
 			r.deliver(packet{two.port, mac.NewSigner().Seal(mac.NewKey(secret(2)), flood)})
 		}
 		one.send("a")

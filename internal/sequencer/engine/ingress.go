@@ -27,18 +27,18 @@ func (e *Engine) Receive(in *Datagram) {
 	case header.Version != wire.Version:
 		e.totals.Drops[DropVersion]++
 		if len(body) > 0 { // else the reply would be the larger
-			e.refuse(c, header.Session, wire.ClosedVersion, in)
+			e.refuse(c, header.Token, wire.ClosedVersion, in)
 		}
 	case header.Type == wire.TypeHello:
-		e.onHello(c, header.Session, body, in)
+		e.onHello(c, header.Token, body, in)
 	case header.Type == wire.TypeLogin:
-		e.onLogin(c, header.Session, body, in)
+		e.onLogin(c, header.Token, body, in)
 	case header.Type < wire.TypeEvents || header.Type > wire.TypeReport || len(body) == 0:
 		e.totals.Drops[DropMalformed]++
-	case header.Session != c.session || c.phase == closed:
+	case header.Token != c.session || c.phase == closed:
 		e.totals.Drops[DropStaleSession]++
-		if !e.offeredElsewhere(header.Session) {
-			e.refuse(c, header.Session, wire.ClosedUnknown, in)
+		if !e.offeredElsewhere(header.Token) {
+			e.refuse(c, header.Token, wire.ClosedUnknown, in)
 		}
 	case in.From.AddrPort != c.addr.AddrPort:
 		e.totals.Drops[DropAddress]++
