@@ -67,7 +67,7 @@ func (r Rejection) Error() string {
 	return fmt.Sprintf("the sequencer rejected event %d (%s)", r.Number, r.Reason)
 }
 
-// SenderStats is a Sender's standing and counts.
+// SenderStats is a Sender's state and counts.
 type SenderStats struct {
 	// State is "offline" while it logs in, then "warming", "live", "excluded", "uncertain" or "suspended".
 	State string
@@ -212,7 +212,7 @@ func (s *Sender) Close() error {
 	return errors.Join(s.Flush(ctx), s.shutDown())
 }
 
-// Stats returns the standing and the counts so far.
+// Stats returns the state and the counts so far.
 func (s *Sender) Stats() SenderStats {
 	s.mu.Lock()
 	defer s.mu.Unlock()

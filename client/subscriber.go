@@ -148,7 +148,7 @@ func (s *Subscriber) nextDelivery(ctx context.Context) (*feed.Delivery, error) {
 			return nil, err
 		}
 		d, err := s.receiver.Next()
-		if s.receiver.PassedOver() != s.stats.Unknown+s.stats.Skipped {
+		if s.receiver.Discarded() != s.stats.Unknown+s.stats.Skipped {
 			s.publishStats()
 		}
 		switch {

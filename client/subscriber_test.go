@@ -124,8 +124,8 @@ func TestSubscriberStaysInItsCallersNamespace(t *testing.T) {
 	}
 	// Loopback has no route for IPv6 multicast, so that case needs a link.
 	link := &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "near"}, PeerName: "far"}
-	source := &netlink.Addr{IPNet: &net.IPNet{IP: net.ParseIP("fd77::1"), Mask: net.CIDRMask(64, 128)}, Flags: unix.IFA_F_NODAD}
-	err := errors.Join(netlink.LinkAdd(link), netlink.AddrAdd(link, source))
+	from := &netlink.Addr{IPNet: &net.IPNet{IP: net.ParseIP("fd77::1"), Mask: net.CIDRMask(64, 128)}, Flags: unix.IFA_F_NODAD}
+	err := errors.Join(netlink.LinkAdd(link), netlink.AddrAdd(link, from))
 	for _, name := range []string{"lo", "far", "near"} {
 		err = errors.Join(err, netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: name}}))
 	}

@@ -3,7 +3,7 @@ package core
 import "testing"
 
 // WithoutAVX512 has the rest of a test use AVX2 at most.
-func WithoutAVX512(t *testing.T) { without(t, &hasVectors) }
+func WithoutAVX512(t *testing.T) { without(t, &hasAVX512) }
 
 // WithoutVectors has the rest of a test use the portable code. It reports whether that changes anything.
 func WithoutVectors(t *testing.T) bool {
@@ -18,4 +18,4 @@ func without(t *testing.T, feature *bool) (had bool) {
 }
 
 // WithoutRuns makes a Sequencer use the general method alone.
-func (s *Sequencer) WithoutRuns() { s.run.rest = 1 << 60 }
+func (s *Sequencer) WithoutRuns() { s.run.backoff = 1 << 60 }

@@ -52,7 +52,7 @@ func (s *Sequencer) fillForced() bool {
 			break
 		}
 		if s.heads.isTied() {
-			next = s.drawLots(next)
+			next = s.breakTie(next)
 		}
 		if !s.isEvent(next) {
 			return false
@@ -62,10 +62,10 @@ func (s *Sequencer) fillForced() bool {
 	return true
 }
 
-// drawLots returns the head that goes first among those tied with the earliest.
-func (s *Sequencer) drawLots(earliest head) head {
+// breakTie returns the head that goes first among those tied with the earliest.
+func (s *Sequencer) breakTie(earliest head) head {
 	for _, h := range s.heads.upTo(earliest.key) {
-		if lot(h.key, h.client) < lot(earliest.key, earliest.client) {
+		if tieBreak(h.key, h.client) < tieBreak(earliest.key, earliest.client) {
 			earliest = h
 		}
 	}

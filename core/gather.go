@@ -13,7 +13,7 @@ const keyBits = 32 - runBits
 type gathering struct {
 	heads    []head // of the clients in the run; it lasts until the tree is next searched
 	places   [maxRun]place
-	unsorted [maxRun]merged
+	unsorted [maxRun]runEvent
 	buckets  [maxRun]uint16
 	sortKeys [maxRun]uint32
 	order    sortable
@@ -72,7 +72,7 @@ func (s *Sequencer) collect(heads []head, bound int64) int {
 	kept := s.heads.found[:len(heads)]
 	for _, h := range heads {
 		kept[listed], g.places[uint(listed)%maxRun] = h, place{client: h.client}
-		listed += one(h.key < bound)
+		listed += oneIf(h.key < bound)
 	}
 	g.heads = kept[:listed]
 	for i := uint(0); i < uint(listed) && uint(listed) < maxRun; i++ {
@@ -114,11 +114,11 @@ func (r *run) sort(count int, first, bound int64) {
 		events[i] = r.unsorted[sortKey%maxRun]
 	}
 	if cut > 0 && !inKeyOrder(events) {
-		slices.SortStableFunc(events, func(a, b merged) int { return cmp.Compare(a.key, b.key) })
+		slices.SortStableFunc(events, func(a, b runEvent) int { return cmp.Compare(a.key, b.key) })
 	}
 }
 
-func inKeyOrder(events []merged) bool {
+func inKeyOrder(events []runEvent) bool {
 	for i := 1; i < len(events); i++ {
 		if events[i-1].key > events[i].key {
 			return false

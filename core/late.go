@@ -59,7 +59,7 @@ func (c *client) narrowLateness() {
 	}
 }
 
-// markLate moves the event just pushed to the client's late run.
+// markLate moves the event just pushed to the client's late events.
 func (s *Sequencer) markLate(client int32) {
 	c := &s.clients[client]
 	if !c.hasLate() {
@@ -79,7 +79,7 @@ func (s *Sequencer) releaseLate(dst []Ranked) []Ranked {
 			}
 			timestamp := c.at(c.read).timestamp
 			dst = append(dst, Ranked{Client: client, Timestamp: timestamp, Corrected: c.clock.corrected(timestamp), Late: true})
-			s.seal(dst[len(dst)-1:], false)
+			s.finishBatch(dst[len(dst)-1:], false)
 		}
 	}
 	s.lateClients = s.lateClients[:0]

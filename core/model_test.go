@@ -87,9 +87,9 @@ func TestBadModelsAreRefused(t *testing.T) {
 			t.Errorf("threshold %v passed", threshold)
 		}
 	}
-	one := []int64{0}
+	oneIf := []int64{0}
 	for _, clock := range []core.Clock{
-		{Anchor: math.MinInt64, Window: one}, {Offset: math.MaxInt64, Window: one}, {Drift: -1 << 40, Window: one}, {Window: []int64{epoch}},
+		{Anchor: math.MinInt64, Window: oneIf}, {Offset: math.MaxInt64, Window: oneIf}, {Drift: -1 << 40, Window: oneIf}, {Window: []int64{epoch}},
 	} {
 		if _, err := core.NewModel(0.5, []core.Clock{clock}, nil); err == nil {
 			t.Errorf("%+v passed", clock)

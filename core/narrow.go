@@ -55,7 +55,7 @@ func newNarrowWindows(clocks []clock) narrowWindows {
 // searchNode returns where a sorted window's ith entry goes in a search tree whose node n has the
 // children 2n and 2n+1. So each level lies in one register. The last entry goes to 0.
 func searchNode(i int) int {
-	return (narrowSize + i + 1) >> (bits.TrailingZeros(uint(i+1)) + 1) * one(i < narrowSize-1)
+	return (narrowSize + i + 1) >> (bits.TrailingZeros(uint(i+1)) + 1) * oneIf(i < narrowSize-1)
 }
 
 // result returns what countBelow found, and of how many pairs; 0 pairs unless both windows are narrow.

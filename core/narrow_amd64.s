@@ -112,11 +112,11 @@ next:
 done:
 	RET
 
-// EVENT points AX at the event of the standing in DX.
+// EVENT points AX at the event of the score in DX.
 #define EVENT \
 	MOVL DX, AX                  \
 	ANDL $(const_maxRun-1), AX   \
-	IMUL3Q $merged__size, AX, AX \
+	IMUL3Q $runEvent__size, AX, AX \
 	ADDQ R9, AX
 
 // LIST does for the nth event what listRun does, and leaves its lookup as START wants it. R12 and
@@ -127,13 +127,13 @@ done:
 	NOTL         DX                                        \
 	SHRL         $31, DX                                   \
 	MOVL         DX, (n*Ranked__size+Ranked_Last)(DI)      \
-	MOVL         merged_client(AX), DX                     \
+	MOVL         runEvent_client(AX), DX                     \
 	MOVL         DX, (n*Ranked__size+Ranked_Client)(DI)    \
 	IMUL3Q       $client__size, DX, DX                     \
 	INCQ         (client_queue+queue_open)(R10)(DX*1)      \
-	MOVQ         merged_timestamp(AX), DX                  \
+	MOVQ         runEvent_timestamp(AX), DX                  \
 	MOVQ         DX, (n*Ranked__size+Ranked_Timestamp)(DI) \
-	MOVQ         merged_key(AX), BX                        \
+	MOVQ         runEvent_key(AX), BX                        \
 	MOVQ         BX, (n*Ranked__size+Ranked_Corrected)(DI) \
 	MOVQ         BX, DX                                    \
 	SUBQ         R13, DX                                   \
@@ -145,7 +145,7 @@ done:
 	CMPQ         DX, BX                                    \
 	CMOVQLT      BX, DX                                    \
 	VPBROADCASTW DX, y1                                    \
-	MOVL         merged_row(AX), BX                        \
+	MOVL         runEvent_row(AX), BX                        \
 	MOVQ         R12, AX                                   \
 	MOVQ         BX, R12                                   \
 	IMUL3L       $(1-0x10000), (R11)(BX*4), sizes          \
@@ -162,7 +162,7 @@ done:
 	CMOVLEQ ((n-1)*Ranked__size+Ranked_Confidence)(DI), BX \
 	MOVL    BX, (n*Ranked__size+Ranked_Confidence)(DI)
 
-// func writeNarrow(released []Ranked, settled []uint32, events *merged, clients []client, narrow *narrowWindows)
+// func writeNarrow(released []Ranked, settled []uint32, events *runEvent, clients []client, narrow *narrowWindows)
 TEXT ·writeNarrow(SB), NOSPLIT, $0-88
 	MOVQ released_base+0(FP), DI
 	MOVQ released_len+8(FP), CX
@@ -175,8 +175,8 @@ TEXT ·writeNarrow(SB), NOSPLIT, $0-88
 	CONSTANTS
 	MOVL (R8), DX
 	EVENT
-	MOVL merged_row(AX), R12
-	MOVQ merged_key(AX), R13
+	MOVL runEvent_row(AX), R12
+	MOVQ runEvent_key(AX), R13
 	ADDQ $4, R8
 	ADDQ $Ranked__size, DI
 

@@ -13,12 +13,12 @@ const (
 // queued is a pending event. Its key is its corrected time under the current model.
 type queued struct{ timestamp, key int64 }
 
-// queue is a ring of one client's pending events, in three runs: late events, events in the
+// queue is a ring of one client's pending events, in three parts: late events, events in the
 // open batch, and events that wait. The cursors count up.
 type queue struct {
 	ring                     []queued // its length is a power of two
 	capacity                 int      // the most events that it takes without growing
-	read, open, next, length int      // where the three runs start, and where the last ends
+	read, open, next, length int      // where the three parts start, and where the last ends
 	rings                    *rings   // nil without a limit
 }
 

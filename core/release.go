@@ -22,7 +22,7 @@ func (s *Sequencer) Release(dst []Ranked) []Ranked {
 		s.rebuild()
 	}
 	for tryRun := true; s.pending > 0 && !s.stalled && len(dst) < cap(dst); {
-		if tryRun && s.run.rest == 0 && s.pending >= minRun && len(s.batch.events) == 0 && !s.batch.forced && !s.batch.crowded {
+		if tryRun && s.run.backoff == 0 && s.pending >= minRun && len(s.batch.events) == 0 && !s.batch.forced && !s.batch.crowded {
 			dst, tryRun = s.releaseRun(dst)
 			continue
 		}
@@ -44,14 +44,14 @@ func (s *Sequencer) releaseBatch(dst []Ranked) []Ranked {
 		slices.SortFunc(b.events, compareInBatch)
 	}
 	s.batches++
-	s.run.rest = max(s.run.rest-1, 0)
+	s.run.backoff = max(s.run.backoff-1, 0)
 	s.latest = max(s.latest, b.last)
 	for i := range b.events {
 		c := &s.clients[b.events[i].Client]
 		c.releasedUpTo, c.releasedIn = max(c.releasedUpTo, b.events[i].Corrected), s.batches
 		c.pop()
 	}
-	s.seal(b.events, b.forced)
+	s.finishBatch(b.events, b.forced)
 	dst = append(dst, b.events...)
 	b.events, b.crowded, b.forced = b.events[:0], b.forced, false
 	return dst
@@ -62,25 +62,25 @@ func compareInBatch(a, b Ranked) int {
 	case a.Corrected != b.Corrected:
 		return cmp.Compare(a.Corrected, b.Corrected)
 	case a.Client != b.Client:
-		return cmp.Compare(lot(a.Corrected, a.Client), lot(b.Corrected, b.Client))
+		return cmp.Compare(tieBreak(a.Corrected, a.Client), tieBreak(b.Corrected, b.Client))
 	}
 	return cmp.Compare(a.Timestamp, b.Timestamp)
 }
 
-// lot decides an exact tie. Each instant shuffles the clients afresh, and the same way on every replica.
-func lot(corrected int64, client int32) uint64 {
-	return scramble(scramble(uint64(corrected)) + uint64(client))
+// tieBreak decides an exact tie. Each instant shuffles the clients afresh, and the same way on every replica.
+func tieBreak(corrected int64, client int32) uint64 {
+	return splitMix64(splitMix64(uint64(corrected)) + uint64(client))
 }
 
-// scramble is the SplitMix64 finaliser. It is one-to-one, so two clients never draw the same lot.
-func scramble(x uint64) uint64 {
+// splitMix64 is the SplitMix64 finaliser. It is one-to-one, so two clients never get the same tieBreak.
+func splitMix64(x uint64) uint64 {
 	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
 	x = (x ^ x>>27) * 0x94d049bb133111eb
 	return x ^ x>>31
 }
 
-// seal fills in what the events of a batch share, and counts them as released.
-func (s *Sequencer) seal(events []Ranked, forced bool) {
+// finishBatch fills in what the events of a batch share, and counts them as released.
+func (s *Sequencer) finishBatch(events []Ranked, forced bool) {
 	confidence := s.confidence(&events[0])
 	for i := range events {
 		events[i].Confidence, events[i].Forced = confidence, forced

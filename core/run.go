@@ -11,31 +11,31 @@ const (
 	fullRun     = 576
 	runBits     = 10
 	maxRun      = 1 << runBits
-	// After a run that was of no use, minRest batches go by the general method, and twice as many
+	// After a run that was of no use, minBackoff batches go by the general method, and twice as many
 	// after each further one.
-	minRest, maxRest = 8, 512
+	minBackoff, maxBackoff = 8, 512
 	// beyondAll is later than any event plus its slack, and small enough to subtract from.
 	beyondAll = maxTime + 6*maxCorrection
 )
 
-// merged is an event in a run. The assembly depends on its size.
-type merged struct {
+// runEvent is an event in a run. The assembly depends on its size.
+type runEvent struct {
 	key, timestamp int64
 	reach          int64 // it beats every event with a greater key
 	client, row    int32
 }
 
-func (e *merged) ranked() Ranked {
+func (e *runEvent) ranked() Ranked {
 	return Ranked{Client: e.client, Timestamp: e.timestamp, Corrected: e.key}
 }
 
 type run struct {
-	events    [maxRun + 1]merged
-	typical   int   // a moving average of the lengths of runs
-	gap       int64 // the mean gap between keys in the last gathered run
-	lastRest  int
-	rest      int
-	standings sortable
+	events      [maxRun + 1]runEvent
+	typical     int   // a moving average of the lengths of runs
+	gap         int64 // the mean gap between keys in the last gathered run
+	lastBackoff int
+	backoff     int
+	scores      sortable
 	gathering
 	scoring
 }
@@ -60,7 +60,7 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 	if count > len(room) {
 		count, bound, again = len(room), r.events[len(room)].key, true
 	}
-	settled, tangled := s.sweep(count, bound)
+	settled, unresolved := s.sweep(count, bound)
 	done := len(settled)
 	if done > 0 {
 		s.writeRun(room[:done], settled)
@@ -72,17 +72,17 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 	}
 	r.typical += (done - r.typical) >> 2
 	switch {
-	case done < minGathered && (tangled || long && again && done == 0):
-		r.lastRest = min(max(2*r.lastRest, minRest), maxRest)
-		r.typical, r.rest = 0, r.lastRest
-	case tangled || again && done == 0:
-		r.typical, r.rest = max(r.typical, short), 1
+	case done < minGathered && (unresolved || long && again && done == 0):
+		r.lastBackoff = min(max(2*r.lastBackoff, minBackoff), maxBackoff)
+		r.typical, r.backoff = 0, r.lastBackoff
+	case unresolved || again && done == 0:
+		r.typical, r.backoff = max(r.typical, short), 1
 	case again:
-		r.typical, r.lastRest = max(r.typical, short), 0
+		r.typical, r.lastBackoff = max(r.typical, short), 0
 	default:
-		r.lastRest = 0
+		r.lastBackoff = 0
 	}
-	return dst[:len(dst)+done], again || tangled
+	return dst[:len(dst)+done], again || unresolved
 }
 
 // merge takes events from the tree in order of corrected time, until a watermark is the earliest
@@ -95,7 +95,7 @@ func (s *Sequencer) merge(wanted int) (count int, bound int64) {
 		if !c.hasWaiting() {
 			break
 		}
-		events[count] = merged{key: top.key, timestamp: c.at(c.next).timestamp, reach: top.key + c.slack, client: top.client, row: int32(c.row)}
+		events[count] = runEvent{key: top.key, timestamp: c.at(c.next).timestamp, reach: top.key + c.slack, client: top.client, row: int32(c.row)}
 		c.next++
 		top.key = c.headKey(c.next)
 		top = heads.set(top)
@@ -135,7 +135,7 @@ func (s *Sequencer) dropReleased(c *client) int64 {
 func (s *Sequencer) writeRun(released []Ranked, settled []uint32) {
 	s.batches++ // nobody joins or leaves during a run, so lateness may count it as one batch
 	plain := len(released)
-	if hasVectors && s.model.narrow.all && !s.clockless {
+	if hasAVX512 && s.model.narrow.all && !s.clockless {
 		plain = 2 - plain%2
 	}
 	s.listRun(released[:plain], settled[:plain])
@@ -151,10 +151,10 @@ func (s *Sequencer) listRun(released []Ranked, settled []uint32) {
 	events, clients, released := &s.run.events, s.clients, released[:len(settled)]
 	var rowBefore int32
 	var keyBefore int64
-	for i, standing := range settled {
-		e, out := events[standing%maxRun], &released[i]
+	for i, score := range settled {
+		e, out := events[score%maxRun], &released[i]
 		out.Client, out.Timestamp, out.Corrected = e.client, e.timestamp, e.key
-		out.Last, out.Forced, out.Late = standing < inBatch, false, false
+		out.Last, out.Forced, out.Late = score < inBatch, false, false
 		s.lookups[uint(i)%maxRun] = newLookup(int(rowBefore), int(e.row), e.key-keyBefore)
 		rowBefore, keyBefore = e.row, e.key
 		clients[e.client].open++

@@ -11,8 +11,8 @@ const (
 
 // scoring is the scratch space of score and scoreByVectors.
 type scoring struct {
-	columns      columns
-	near, upsets [maxRun]uint16
+	columns          columns
+	near, inversions [maxRun]uint16
 }
 
 // columns is a run laid out for vectors. It keeps the low bits of keys.
@@ -22,31 +22,32 @@ type columns struct{ keys, slacks, rows [maxRun + padding]int32 } //nolint:unuse
 func (s *Sequencer) scoreByVectors(count int) (ok bool) {
 	r, c, edges := &s.run, &s.run.columns, &s.model.edges
 	last := r.events[count-1].key
-	if !hasVectors || edges.wide != nil || edges.rows > columnRows || s.clockless || last-r.events[0].key > columnSpan {
+	if !hasAVX512 || edges.wide != nil || edges.rows > columnRows || s.clockless || last-r.events[0].key > columnSpan {
 		return false
 	}
 	// No event reaches the padding, and the padding reaches nothing.
 	fillColumns(c, r.events[:count], int32(last+columnSpan), -2*columnSpan)
-	return scoreColumns(c, &r.standings, count, edges.compact)
+	return scoreColumns(c, &r.scores, count, edges.compact)
 }
 
 // score starts each event with the score that corrected time alone would give it, and corrects
-// that for each upset. Round n compares events with their nth successors, if those are in reach.
+// that for each inversion: a pair whose earlier event does not beat the later.
+// Round n compares events with their nth successors, if those are in reach.
 func (s *Sequencer) score(count int) {
 	r, edges := &s.run, &s.model.edges
 	r.events[count].key = forever
 	for at := range count {
-		r.standings[at], r.near[at] = uint32(at)*(2*point+1), uint16(at)
+		r.scores[at], r.near[at] = uint32(at)*(2*point+1), uint16(at)
 	}
 	for listed, distance := count-1, 1; listed > 0; distance++ {
-		var upsets int
-		listed, upsets = r.compareRound(edges, listed, distance)
-		for _, at := range r.upsets[:upsets] {
+		var inversions int
+		listed, inversions = r.compareRound(edges, listed, distance)
+		for _, at := range r.inversions[:inversions] {
 			i, j := uint(at)%maxRun, (uint(at)+uint(distance))%maxRun
 			a, b := &r.events[i], &r.events[j]
-			points := uint32(one(a.client != b.client)*point) << one(a.key > b.key+edges.at(int(b.row), int(a.row)))
-			r.standings[i] += points
-			r.standings[j] -= points
+			points := uint32(oneIf(a.client != b.client)*point) << oneIf(a.key > b.key+edges.at(int(b.row), int(a.row)))
+			r.scores[i] += points
+			r.scores[j] -= points
 		}
 	}
 }
@@ -63,15 +64,15 @@ func (r *run) uncrowded(count int) int {
 
 // compareRound lists the events that do not beat their successor at a distance, and keeps listed
 // those that have the next in reach too. A branch on either would be a coin toss.
-func (r *run) compareRound(edges *edgeTable, listed, distance int) (stillListed, upsets int) {
-	var kept, upset uint
+func (r *run) compareRound(edges *edgeTable, listed, distance int) (stillListed, inversions int) {
+	var kept, inverted uint
 	for n := range uint(listed) {
 		at := uint(r.near[n%maxRun])
-		r.upsets[upset%maxRun], r.near[kept%maxRun] = uint16(at), uint16(at)
+		r.inversions[inverted%maxRun], r.near[kept%maxRun] = uint16(at), uint16(at)
 		i, j := at%maxRun, (at+uint(distance))%maxRun
-		kept += uint(one(r.events[j+1].key <= r.events[i].reach))
+		kept += uint(oneIf(r.events[j+1].key <= r.events[i].reach))
 		edge := edges.at(int(r.events[i].row), int(r.events[j].row))
-		upset += uint(one(r.events[j].key-r.events[i].key <= edge))
+		inverted += uint(oneIf(r.events[j].key-r.events[i].key <= edge))
 	}
-	return int(kept), int(upset)
+	return int(kept), int(inverted)
 }

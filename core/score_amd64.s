@@ -9,12 +9,12 @@ GLOBL laneNumbers<>(SB), RODATA|NOPTR, $16
 
 // The 32-bit words of four events that hold their keys, their reaches and their rows.
 #define FIELD(at) (0x18100800+0x01010101*(at/4))
-DATA fields<>+0(SB)/4, $FIELD(merged_key)
-DATA fields<>+4(SB)/4, $FIELD(merged_reach)
-DATA fields<>+8(SB)/4, $FIELD(merged_row)
+DATA fields<>+0(SB)/4, $FIELD(runEvent_key)
+DATA fields<>+4(SB)/4, $FIELD(runEvent_reach)
+DATA fields<>+8(SB)/4, $FIELD(runEvent_row)
 GLOBL fields<>(SB), RODATA|NOPTR, $16
 
-// func fillColumns(c *columns, events []merged, key, slack int32)
+// func fillColumns(c *columns, events []runEvent, key, slack int32)
 TEXT ·fillColumns(SB), NOSPLIT, $0-40
 	MOVQ      c+0(FP), DI
 	MOVQ      events_base+8(FP), SI
@@ -30,7 +30,7 @@ four:
 	VMOVDQU       X0, columns_keys(DI)(AX*4)
 	VMOVDQU       X1, columns_slacks(DI)(AX*4)
 	VEXTRACTI32X4 $2, Z0, columns_rows(DI)(AX*4)
-	ADDQ          $(4*merged__size), SI
+	ADDQ          $(4*runEvent__size), SI
 	ADDQ          $4, AX
 	CMPQ          AX, CX
 	JL            four
@@ -50,10 +50,10 @@ pad:
 	VZEROUPPER
 	RET
 
-// func scoreColumns(c *columns, standings *sortable, count int, edges []edgePair[int16]) (ok bool)
+// func scoreColumns(c *columns, scores *sortable, count int, edges []edgePair[int16]) (ok bool)
 TEXT ·scoreColumns(SB), NOSPLIT, $0-49
 	MOVQ         c+0(FP), SI
-	MOVQ         standings+8(FP), DI
+	MOVQ         scores+8(FP), DI
 	MOVQ         count+16(FP), CX
 	MOVQ         edges_base+24(FP), R8
 	MOVB         $0, ok+48(FP)
@@ -64,7 +64,7 @@ TEXT ·scoreColumns(SB), NOSPLIT, $0-49
 	VPXORD       Z20, Z20, Z20
 	MOVL         $(2*const_point+1), AX
 	VPBROADCASTD AX, Z21
-	VPMULLD      Z21, Z17, Z22              // standings by corrected time alone
+	VPMULLD      Z21, Z17, Z22              // scores by corrected time alone
 	VPSLLD       $4, Z21, Z21
 	XORQ         AX, AX
 
@@ -116,7 +116,7 @@ distance:
 	VPSRAD     $16, Z9, Z9
 	VPSRAD     $16, Z8, Z8
 	VPADDD     Z6, Z8, Z8
-	VPCMPD     $2, Z9, Z6, K1, K2  // gap <= forward: an upset
+	VPCMPD     $2, Z9, Z6, K1, K2  // gap <= forward: an inversion
 	VPCMPD     $1, Z20, Z8, K2, K3 // gap+backward < 0: and no tie
 	VMOVDQA32.Z Z19, K2, Z9
 	VPADDD     Z19, Z9, K3, Z9

@@ -20,7 +20,7 @@ type sortable [maxRun + padding]uint32
 // sort orders the first count values. It is quick if they are near their places.
 func (s *sortable) sort(count int) {
 	values := s[:count]
-	if hasVectors && count >= 4*lanes {
+	if hasAVX512 && count >= 4*lanes {
 		for i := range 2 * lanes {
 			s[count+i] = math.MaxUint32
 		}
@@ -28,13 +28,13 @@ func (s *sortable) sort(count int) {
 			return
 		}
 	} else {
-		shake(values)
+		shakerPass(values)
 	}
 	insertionSort(values)
 }
 
-// shake makes a pass each way without branches, which leaves little for insertion.
-func shake(values []uint32) {
+// shakerPass makes a pass each way without branches, which leaves little for insertion.
+func shakerPass(values []uint32) {
 	carried := values[0]
 	for i, value := range values[1:] {
 		values[i], carried = min(carried, value), max(carried, value)

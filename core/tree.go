@@ -57,7 +57,7 @@ func (t *tree) set(h head) head {
 func (t *tree) isTied() bool {
 	nodes, top, ties := t.nodes, t.nodes[1], 0
 	for n := uint(top.leaf); n > 1; n >>= 1 {
-		ties += one(nodes[n^1].key == top.key)
+		ties += oneIf(nodes[n^1].key == top.key)
 	}
 	return ties > 0
 }
@@ -69,13 +69,13 @@ func (t *tree) replay() {
 		first, last = first/2, last/2
 		winners, pairs := nodes[first:last+1], nodes[2*first:]
 		for n := range winners {
-			winners[n] = pairs[2*n+one(pairs[2*n+1].key < pairs[2*n].key)]
+			winners[n] = pairs[2*n+oneIf(pairs[2*n+1].key < pairs[2*n].key)]
 		}
 	}
 }
 
-// one turns a condition into a number without a branch.
-func one(condition bool) int {
+// oneIf turns a condition into a number without a branch.
+func oneIf(condition bool) int {
 	if condition {
 		return 1
 	}
@@ -89,7 +89,7 @@ func (t *tree) scan(limit int64) []head {
 	found, count := t.found[:cap(t.found)], 0
 	for _, h := range t.all() {
 		found[count] = h
-		count += one(h.key <= limit)
+		count += oneIf(h.key <= limit)
 	}
 	return found[:count]
 }
@@ -108,7 +108,7 @@ func (t *tree) upTo(limit int64) []head {
 		found = append(found, nodes[root])
 		for n := nodes[root].leaf; n > root; n >>= 1 {
 			roots[waiting] = n ^ 1
-			waiting += one(nodes[n^1].key <= limit)
+			waiting += oneIf(nodes[n^1].key <= limit)
 		}
 	}
 	return found

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	patience   = 10 * time.Second
+	timeout    = 10 * time.Second
 	testPort   = 7400
 	testClient = 7
 )
@@ -36,7 +36,7 @@ func wantError(t testing.TB, err error, advice string) {
 func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for start := time.Now(); !done(); time.Sleep(time.Millisecond) {
-		if time.Since(start) > patience {
+		if time.Since(start) > timeout {
 			t.Fatalf("timed out waiting for %s", what)
 		}
 	}
@@ -105,7 +105,7 @@ func kernelConn(t testing.TB, host *netlab.Host, open func() (*net.UDPConn, erro
 		return err
 	}))
 	t.Cleanup(func() { conn.Close() })
-	check(t, conn.SetDeadline(time.Now().Add(patience)))
+	check(t, conn.SetDeadline(time.Now().Add(timeout)))
 	return conn
 }
 
@@ -162,7 +162,7 @@ func receive(t testing.TB, count int, queues ...Queue) (packets []Packet) {
 	check(t, err)
 	defer waiter.Close()
 	burst := make([]Packet, 50)
-	for deadline := time.Now().Add(patience); len(packets) < count; {
+	for deadline := time.Now().Add(timeout); len(packets) < count; {
 		if waiter.Wait(time.Until(deadline)); time.Now().After(deadline) {
 			t.Fatalf("received %d of %d packets", len(packets), count)
 		}

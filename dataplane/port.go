@@ -86,7 +86,7 @@ func (p *Port) Resolve(to netip.AddrPort) (Addr, error) {
 		return Addr{}, net.ErrClosed
 	case !to.IsValid() || to.Port() == 0 || to.Addr().IsUnspecified():
 		return Addr{}, fmt.Errorf("cannot send to %s: give a host or group, and a port", to)
-	case !p.socket.speaks(to.Addr()):
+	case !p.socket.supportsFamily(to.Addr()):
 		return Addr{}, fmt.Errorf("cannot send to %s from %s: use one IP version for both", to, p.socket.local)
 	}
 	return p.path.resolve(to)

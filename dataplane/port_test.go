@@ -96,7 +96,7 @@ func shuttle(t testing.TB, from, to *Port, size int) func() {
 	return func() {
 		pending, err := out.Send(burst)
 		for tries := 0; pending > 0 && err == nil && tries < size; tries++ {
-			waiter.Wait(patience / 10)
+			waiter.Wait(timeout / 10)
 			var n int
 			n, err = in.Receive(into)
 			pending -= n

@@ -73,14 +73,14 @@ func TestRingAndWaitersLoseNothing(t *testing.T) {
 		if n != 0 {
 			t.Errorf("%d values were out of place", n)
 		}
-	case <-time.After(6 * patience):
+	case <-time.After(6 * timeout):
 		t.Fatal("a wake-up was lost")
 	}
 }
 
 func TestWaiterSleepsAgainAfterAWake(t *testing.T) {
 	waiter := newWaiter(t)
-	waiter.state.Store(waiterAsleep) // so that Wake rings the bell
+	waiter.state.Store(waiterAsleep) // so that Wake writes to the eventfd
 	waiter.Wake()
 	eventually(t, "a full sleep", func() bool {
 		start := time.Now()

@@ -69,8 +69,8 @@ func bindAdvice(err error) string {
 	return ""
 }
 
-// speaks reports whether the socket can exchange packets with this version of IP.
-func (s *kernelSocket) speaks(peer netip.Addr) bool {
+// supportsFamily reports whether the socket can exchange packets with this version of IP.
+func (s *kernelSocket) supportsFamily(peer netip.Addr) bool {
 	own := s.local.Addr()
 	return peer.IsValid() && (own.Is4() == peer.Is4() || own == netip.IPv6Unspecified())
 }

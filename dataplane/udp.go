@@ -137,7 +137,7 @@ func (u *udpPath) stage(packets []Packet, offload bool) (staged int) {
 	packets = packets[:min(len(packets), udpBurst)]
 	for at := 0; at < len(packets); staged++ {
 		p, count := &packets[at], 1
-		if len(p.Data) > maxPayload || !u.socket.speaks(p.Addr.Addr().Unmap()) {
+		if len(p.Data) > maxPayload || !u.socket.supportsFamily(p.Addr.Addr().Unmap()) {
 			break
 		}
 		if u.socket.local.Addr().Is4() {

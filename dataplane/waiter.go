@@ -17,30 +17,30 @@ const (
 	waiterWoken
 )
 
-// chime is what Wake adds to the eventfd. It is not zero in either byte order.
-var chime = [8]byte{1}
+// wakeValue is what Wake adds to the eventfd. It is not zero in either byte order.
+var wakeValue = [8]byte{1}
 
 // dozing is set while a goroutine sleeps in its place in the scheduler. Only one may.
 var dozing atomic.Bool
 
 // Waiter lets one goroutine sleep until a descriptor has input or another goroutine has work for it.
 type Waiter struct {
-	state atomic.Uint32
-	polls []unix.PollFd // the first is the bell
-	heard [8]byte
+	state   atomic.Uint32
+	polls   []unix.PollFd // the first is eventFD
+	counter [8]byte
 
 	closing sync.RWMutex // keeps a late Wake from writing to a reused descriptor
-	bell    int          // an eventfd, or -1 after Close
+	eventFD int          // -1 after Close
 }
 
 // NewWaiter returns a Waiter that watches fds for input. It does not take them over.
 func NewWaiter(fds ...int) (*Waiter, error) {
-	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	eventFD, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
 		return nil, fmt.Errorf("create eventfd: %w", err)
 	}
-	w := &Waiter{bell: bell}
-	for _, fd := range append([]int{bell}, fds...) {
+	w := &Waiter{eventFD: eventFD}
+	for _, fd := range append([]int{eventFD}, fds...) {
 		w.polls = append(w.polls, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
 	}
 	return w, nil
@@ -71,7 +71,7 @@ func (w *Waiter) wait(timeout time.Duration, keepPlace bool) {
 			_, _ = unix.Ppoll(w.polls, &limit, nil)
 		}
 		if w.polls[0].Revents != 0 {
-			_, _ = unix.Read(int(w.polls[0].Fd), w.heard[:])
+			_, _ = unix.Read(int(w.polls[0].Fd), w.counter[:])
 		}
 	}
 	w.state.Swap(waiterAwake) // a swap also acquires what the waker wrote
@@ -85,8 +85,8 @@ func (w *Waiter) Wake() {
 	}
 	w.closing.RLock()
 	defer w.closing.RUnlock()
-	if w.bell >= 0 {
-		_, _ = unix.Write(w.bell, chime[:])
+	if w.eventFD >= 0 {
+		_, _ = unix.Write(w.eventFD, wakeValue[:])
 	}
 }
 
@@ -94,10 +94,10 @@ func (w *Waiter) Wake() {
 func (w *Waiter) Close() error {
 	w.closing.Lock()
 	defer w.closing.Unlock()
-	if w.bell < 0 {
+	if w.eventFD < 0 {
 		return nil
 	}
-	bell := w.bell
-	w.bell = -1
-	return unix.Close(bell)
+	eventFD := w.eventFD
+	w.eventFD = -1
+	return unix.Close(eventFD)
 }

@@ -22,11 +22,11 @@ const (
 
 // xdpPath is the steering program and an AF_XDP socket on every receive queue.
 type xdpPath struct {
-	kernel  *kernelSocket
-	router  *router
-	program *bpf.Program
-	lanes   []*xdpQueue
-	chosen  string // a value of Config.Mode; settled by the first queue
+	kernel    *kernelSocket
+	router    *router
+	program   *bpf.Program
+	xdpQueues []*xdpQueue
+	chosen    string // a value of Config.Mode; settled by the first queue
 }
 
 func openXDP(config Config, device *net.Interface, kernel *kernelSocket, shared *shared) (path, error) {
@@ -84,7 +84,7 @@ func (x *xdpPath) open(config Config, device *net.Interface, shared *shared) (er
 		if err != nil {
 			return fmt.Errorf("queue %d of %s: %w", queue, device.Name, err)
 		}
-		x.lanes = append(x.lanes, newXDPQueue(socket, config, device, x.kernel.local.Port(), shared))
+		x.xdpQueues = append(x.xdpQueues, newXDPQueue(socket, config, device, x.kernel.local.Port(), shared))
 	}
 	return nil
 }
@@ -140,17 +140,17 @@ func (x *xdpPath) bind(socket *xdpSocket, device *net.Interface, queue int) erro
 }
 
 // whileBusy repeats an attempt, because the kernel frees what a dead process held in the background.
-func whileBusy(patience time.Duration, attempt func() error) error {
+func whileBusy(timeout time.Duration, attempt func() error) error {
 	for start := time.Now(); ; time.Sleep(10 * time.Millisecond) {
-		if err := attempt(); !errors.Is(err, unix.EBUSY) || time.Since(start) > patience {
+		if err := attempt(); !errors.Is(err, unix.EBUSY) || time.Since(start) > timeout {
 			return err
 		}
 	}
 }
 
 func (x *xdpPath) queues() []Queue {
-	queues := make([]Queue, len(x.lanes))
-	for i, lane := range x.lanes {
+	queues := make([]Queue, len(x.xdpQueues))
+	for i, lane := range x.xdpQueues {
 		queues[i] = lane
 	}
 	return queues
@@ -179,7 +179,7 @@ func (x *xdpPath) readDrops(into map[string]uint64) {
 		into[reason] += count
 	}
 	into["not_steered"] = x.kernel.drops()
-	for _, lane := range x.lanes {
+	for _, lane := range x.xdpQueues {
 		kernel := lane.statistics()
 		into["socket_full"] += kernel.Rx_dropped + kernel.Rx_ring_full
 		into["malformed"] += lane.malformed.Load()
@@ -191,7 +191,7 @@ func (x *xdpPath) close() (err error) {
 	if x.program != nil {
 		err = x.program.Close()
 	}
-	for _, lane := range x.lanes {
+	for _, lane := range x.xdpQueues {
 		err = errors.Join(err, lane.close())
 	}
 	if x.router != nil {

@@ -126,9 +126,9 @@ func tagsBetween(device *net.Interface, index int, find func(int) (netlink.Link,
 
 // neighbour returns the Ethernet address of a host on the link, having the kernel ask if need be.
 func (r *router) neighbour(link int, ip netip.Addr) (frame.MAC, error) {
-	const patience = 3 * time.Second
+	const timeout = 3 * time.Second
 	const usable = netlink.NUD_REACHABLE | netlink.NUD_STALE | netlink.NUD_DELAY | netlink.NUD_PROBE | netlink.NUD_PERMANENT | netlink.NUD_NOARP
-	for start, pause := time.Now(), time.Millisecond; time.Since(start) < patience; pause = min(2*pause, 100*time.Millisecond) {
+	for start, pause := time.Now(), time.Millisecond; time.Since(start) < timeout; pause = min(2*pause, 100*time.Millisecond) {
 		table, err := r.kernel.NeighList(link, netlink.FAMILY_ALL)
 		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 			return frame.MAC{}, fmt.Errorf("list neighbours: %w", err)

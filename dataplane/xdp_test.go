@@ -37,7 +37,7 @@ func TestXDPAnswersKernelSockets(t *testing.T) {
 					t.Errorf("mode is %q", port.Mode())
 				}
 				for _, ip := range []netip.Addr{lab.Server.IPv4, lab.Server.IPv6} {
-					if !port.socket.speaks(ip) {
+					if !port.socket.supportsFamily(ip) {
 						continue
 					}
 					conn := dial(t, lab.Client, at(ip))

@@ -86,7 +86,7 @@ func (p *Prober) askDaemon(c *peer) (before stamp.Stamp, sequence uint16, ok boo
 		p.counts[countSendErrors]++
 		return before, 0, false
 	}
-	request := pdelay.Plain{Type: pdelay.Request, Domain: d.domain, Source: d.port, Sequence: sequence}
+	request := pdelay.Plain{Type: pdelay.Request, Domain: d.domain, From: d.port, Sequence: sequence}
 	to := netip.AddrPortFrom(c.addr.Addr(), pdelay.EventPort)
 	if before, ok = p.transmit(d.event, request.Encode(&p.buffer), to, true); ok {
 		d.sequences[sequence] = c
@@ -126,7 +126,7 @@ func (d *daemons) release(c *peer, f *flight) {
 // sentFlight finds the flight of a request that came back with its transmit stamp.
 func (d *daemons) sentFlight(frame []byte) *flight {
 	m, err := pdelay.ParsePlain(frame[max(0, len(frame)-pdelay.PlainSize):])
-	if err != nil || m.Source != d.port {
+	if err != nil || m.From != d.port {
 		return nil
 	}
 	_, f := d.flight(m.Sequence)
@@ -142,7 +142,7 @@ func (p *Prober) handleDaemon(packet stamp.Packet) {
 		p.counts[countUnknown]++
 	case f == nil:
 		p.counts[countLate]++
-	case !sameHost(packet.From, c.addr) || (f.responded || f.followedUp) && m.Source != f.answerer:
+	case !sameHost(packet.From, c.addr) || (f.responded || f.followedUp) && m.From != f.answerer:
 		p.counts[countUnknown]++
 	case f.has(m.Type):
 		p.counts[countDoubled]++
@@ -158,12 +158,12 @@ func (p *Prober) handleDaemon(packet stamp.Packet) {
 // addPlain takes out the time that transparent clocks say a message spent in them. A daemon
 // returns the request's correctionField in its follow-up.
 func (f *flight) addPlain(m pdelay.Plain, arrival stamp.Stamp) {
-	f.answerer = m.Source
+	f.answerer = m.From
 	if m.Type == pdelay.FollowUp {
 		f.T3, f.residence, f.followedUp = m.Time, m.Correction, true
 		return
 	}
-	f.T2, f.T4, f.others, f.responded = m.Time, arrival.Time, arrival.Source, true
+	f.T2, f.T4, f.otherStamps, f.responded = m.Time, arrival.Time, arrival.Kind, true
 	if m.TwoStep {
 		f.T4 -= m.Correction
 	} else {

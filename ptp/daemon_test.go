@@ -144,7 +144,7 @@ func (e plainEnd) receivePlain() (pdelay.Plain, []byte) {
 }
 
 func plainReplies(request pdelay.Plain) (response, followUp pdelay.Plain) {
-	request.Requester, request.Source, request.Time = request.Source, pdelay.Port{1}, clock.Now()
+	request.Requester, request.From, request.Time = request.From, pdelay.Port{1}, clock.Now()
 	response, followUp = request, request
 	response.Type, response.TwoStep, followUp.Type = pdelay.Response, true, pdelay.FollowUp
 	return response, followUp
@@ -161,7 +161,7 @@ func TestDaemonRepliesMustMatchTheirRequest(t *testing.T) {
 	request, reflected := daemon.receivePlain()
 	response, followUp := plainReplies(request)
 	domain, requester, timeless, answerer := response, response, response, followUp
-	domain.Domain, requester.Requester, timeless.Time, answerer.Source = 0, pdelay.Port{}, 0, pdelay.Port{2}
+	domain.Domain, requester.Requester, timeless.Time, answerer.From = 0, pdelay.Port{}, 0, pdelay.Port{2}
 	stranger.send(to, encoded(response))
 	daemon.send(to, reflected, encoded(response)[:53], encoded(domain), encoded(requester), encoded(timeless),
 		encoded(response), encoded(response), encoded(answerer), encoded(followUp), encoded(followUp))

@@ -35,7 +35,7 @@ type Exchange struct {
 // Stamps empty.
 type Estimate struct {
 	Client  uint16
-	Session uint64
+	Session uint64 // the login's token
 	// Usable is false until enough probes are in, after a step, and once they are stale.
 	Usable bool
 	// Clock maps the client's timestamps to the reference. Its Window is sorted, is never
@@ -45,7 +45,7 @@ type Estimate struct {
 	Uncertainty int64
 	// Delay is the one-way delay of the path with empty queues.
 	Delay int64
-	// Stamps is the worst source among a probe's stamps: "hardware", "software" or "user".
+	// Stamps is the worst kind among a probe's stamps: "hardware", "software" or "user".
 	Stamps string
 }
 
@@ -164,7 +164,7 @@ func (e *Estimator) Estimate(now int64) Estimate {
 		return Estimate{}
 	}
 	fix := e.tracker.At(now)
-	correction, drift := confine(confine(fix.Correction)+confine(e.config.Asymmetry)), fix.Drift
+	correction, drift := clampTime(clampTime(fix.Correction)+clampTime(e.config.Asymmetry)), fix.Drift
 	if !(math.Abs(drift) <= greatestDrift) { // or NaN
 		drift = 0
 	}
@@ -172,7 +172,7 @@ func (e *Estimator) Estimate(now int64) Estimate {
 		Usable: e.usable(now),
 		Delay:  int64(fix.Floor),
 		Clock: core.Clock{
-			Anchor: confine(now - correction),
+			Anchor: clampTime(now - correction),
 			Offset: correction,
 			// The fix's drift is per unit of reference time, the Clock's of the client's.
 			Drift: int64(math.Round(drift / (1 - drift) * (1 << 40))),
@@ -185,4 +185,4 @@ func (e *Estimator) Estimate(now int64) Estimate {
 	return estimate
 }
 
-func confine(t int64) int64 { return min(max(t, -greatestTime), greatestTime) }
+func clampTime(t int64) int64 { return min(max(t, -greatestTime), greatestTime) }

@@ -23,7 +23,7 @@ const (
 // peer is the Prober's state for one client.
 type peer struct {
 	client    uint16
-	session   uint64
+	token     uint64
 	addr      netip.AddrPort
 	key       *mac.Key
 	estimator *Estimator
@@ -40,16 +40,16 @@ type peer struct {
 	flights [maxInFlight]flight
 	next    int
 
-	stamps      stamp.Source
+	stamps      stamp.Kind
 	worseStamps int
 }
 
 // flight gathers one Exchange. Its two replies may come in either order.
 type flight struct {
 	Exchange
-	number                uint64
-	sent, others          stamp.Source // of T1, and the worst of the rest
-	responded, followedUp bool
+	number                  uint64
+	sentStamps, otherStamps stamp.Kind // of T1, and the worst of the rest
+	responded, followedUp   bool
 
 	// Only for a daemon.
 	sequence  uint16
@@ -85,14 +85,14 @@ func (p *Prober) probe(c *peer) {
 		p.counts[countLost]++
 	}
 	p.daemons.release(c, f)
-	*f = flight{Exchange: Exchange{T1: before.Time}, number: p.number, sequence: sequence, sent: before.Source, others: stamp.Hardware}
+	*f = flight{Exchange: Exchange{T1: before.Time}, number: p.number, sequence: sequence, sentStamps: before.Kind, otherStamps: stamp.Hardware}
 }
 
 func (p *Prober) ask(c *peer) (before stamp.Stamp, sequence uint16, ok bool) {
 	if c.daemon {
 		return p.askDaemon(c)
 	}
-	request := pdelay.Message{Type: pdelay.Request, Client: c.client, Session: c.session, Number: p.number}
+	request := pdelay.Message{Type: pdelay.Request, Client: c.client, Token: c.token, Number: p.number}
 	before, ok = p.send(request, c.key, c.addr)
 	return before, 0, ok
 }
@@ -119,7 +119,7 @@ func (p *Prober) handle(packet stamp.Packet) {
 		p.handleDaemon(packet)
 		return
 	}
-	if err != nil || m.Type == pdelay.Request || stamp.Source(m.Stamps) > stamp.Hardware {
+	if err != nil || m.Type == pdelay.Request || stamp.Kind(m.Stamps) > stamp.Hardware {
 		p.counts[countMalformed]++
 		return
 	}
@@ -127,10 +127,10 @@ func (p *Prober) handle(packet stamp.Packet) {
 	if f == nil {
 		return
 	}
-	f.others = min(f.others, stamp.Source(m.Stamps))
+	f.otherStamps = min(f.otherStamps, stamp.Kind(m.Stamps))
 	if m.Type == pdelay.Response {
 		f.T2, f.T4, f.responded = m.Time, packet.Stamp.Time, true
-		f.others = min(f.others, packet.Stamp.Source)
+		f.otherStamps = min(f.otherStamps, packet.Stamp.Kind)
 	} else {
 		f.T3, f.followedUp = m.Time, true
 	}
@@ -146,15 +146,15 @@ func (p *Prober) stamped(frame []byte, sent stamp.Stamp) {
 	} else if c := p.peers[m.Client]; c != nil {
 		f = c.flight(m.Number)
 	}
-	if f != nil && sent.Source > f.sent {
-		f.T1, f.sent = sent.Time, sent.Source
+	if f != nil && sent.Kind > f.sentStamps {
+		f.T1, f.sentStamps = sent.Time, sent.Kind
 	}
 }
 
 // admit returns the flight that an authentic reply adds to, or counts why there is none.
 func (p *Prober) admit(m pdelay.Message, data []byte) (*peer, *flight) {
 	switch c := p.peers[m.Client]; {
-	case c == nil || c.daemon || c.session != m.Session:
+	case c == nil || c.daemon || c.token != m.Token:
 		p.counts[countUnknown]++
 	case !p.signer.Verify(c.key, data):
 		p.counts[countBadTag]++
@@ -174,7 +174,7 @@ func (p *Prober) admit(m pdelay.Message, data []byte) (*peer, *flight) {
 func (p *Prober) finish(c *peer, f *flight) {
 	p.counts[countExchanges]++
 	c.unanswered = 0
-	c.noteStamps(min(f.sent, f.others))
+	c.noteStamps(min(f.sentStamps, f.otherStamps))
 	switch c.estimator.add(Exchange{T1: f.T1 + f.residence, T2: f.T2 - c.bias, T3: f.T3 - c.bias, T4: f.T4}) {
 	case rejected:
 		p.counts[countRejected]++
@@ -189,8 +189,8 @@ func (p *Prober) finish(c *peer, f *flight) {
 	}
 }
 
-func (c *peer) noteStamps(source stamp.Source) {
-	if c.worseStamps++; source >= c.stamps || c.worseStamps >= stampsMemory {
-		c.stamps, c.worseStamps = source, 0
+func (c *peer) noteStamps(stamps stamp.Kind) {
+	if c.worseStamps++; stamps >= c.stamps || c.worseStamps >= stampsMemory {
+		c.stamps, c.worseStamps = stamps, 0
 	}
 }

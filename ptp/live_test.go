@@ -83,9 +83,9 @@ func TestOneResponderServesManyClientsAndSequencers(t *testing.T) {
 	const clients = 200
 	r := startResponder(t, netip.AddrPort{})
 	probers := []*Prober{startProber(t, ProberConfig{}), startProber(t, ProberConfig{})}
-	for session, p := range probers {
+	for token, p := range probers {
 		for client := range uint16(clients) {
-			connect(p, r, Identity{Client: client, Session: uint64(session), Key: testKey})
+			connect(p, r, Identity{Client: client, Session: uint64(token), Key: testKey})
 		}
 	}
 	for _, p := range probers {
@@ -119,7 +119,7 @@ func TestChangedFollowsAClientThatFallsSilentAndReturns(t *testing.T) {
 	}
 	r.Add(id)
 	await(1)
-	connect(p, r, id) // the same session again must not look like a replay
+	connect(p, r, id) // the same token again must not look like a replay
 	eventually(t, "it is usable again", func() bool { return countUsable(p) == 1 })
 	p.Remove(1)
 	await(0)

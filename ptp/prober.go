@@ -35,7 +35,7 @@ type ProberConfig struct {
 // Peer is a logged-in client to probe.
 type Peer struct {
 	Client    uint16
-	Session   uint64
+	Session   uint64         // the login's token
 	Addr      netip.AddrPort // its Responder
 	Key       []byte         // empty if the client has none
 	Asymmetry int64          // as in EstimatorConfig
@@ -115,7 +115,7 @@ func (p *Prober) newEstimator(asymmetry int64) *Estimator {
 // known of that client.
 func (p *Prober) Add(config Peer) {
 	added := &peer{
-		client: config.Client, session: config.Session, addr: config.Addr, key: mac.NewKey(config.Key),
+		client: config.Client, token: config.Session, addr: config.Addr, key: mac.NewKey(config.Key),
 		daemon: config.Daemon, asymmetry: config.Asymmetry, estimator: p.newEstimator(config.Asymmetry),
 		due: clock.Now(),
 	}
@@ -161,7 +161,7 @@ func (p *Prober) Estimates(dst []Estimate) []Estimate {
 	now := clock.Now()
 	for _, c := range p.schedule {
 		estimate := c.estimator.Estimate(now)
-		estimate.Client, estimate.Session, estimate.Stamps = c.client, c.session, c.stamps.String()
+		estimate.Client, estimate.Session, estimate.Stamps = c.client, c.token, c.stamps.String()
 		dst = append(dst, estimate)
 	}
 	p.mu.Unlock()

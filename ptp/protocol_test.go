@@ -77,8 +77,8 @@ func expectCounts(t *testing.T, counters func() map[string]uint64, want map[stri
 func TestResponderAnswersOnlyFreshAuthenticRequests(t *testing.T) {
 	r, sequencer := startResponder(t, netip.AddrPort{}), newPlainEnd(t)
 	r.Add(Identity{Client: 7, Session: 9, Key: testKey})
-	request := func(session, number uint64, key []byte) []byte {
-		return sealed(pdelay.Message{Type: pdelay.Request, Client: 7, Session: session, Number: number}, key)
+	request := func(token, number uint64, key []byte) []byte {
+		return sealed(pdelay.Message{Type: pdelay.Request, Client: 7, Token: token, Number: number}, key)
 	}
 	exchange := func(number uint64) (response []byte) {
 		sequencer.send(r.LocalAddr(), request(9, number, testKey))
@@ -105,7 +105,7 @@ func TestProberTakesOnlyFreshAuthenticReplies(t *testing.T) {
 	request, reflected := client.receive()
 	response, followUp := replies(request)
 	forged, stranger, unasked := request, request, request
-	forged.Type, stranger.Session, unasked.Number = pdelay.Response, 8, 1<<40
+	forged.Type, stranger.Token, unasked.Number = pdelay.Response, 8, 1<<40
 	fromStranger, _ := replies(stranger)
 	neverAsked, _ := replies(unasked)
 	client.send(p.LocalAddr(), sealed(forged, nil), fromStranger, neverAsked, reflected,

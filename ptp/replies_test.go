@@ -75,7 +75,7 @@ func TestKeepCarriesTheEstimateOnlyForTheSameClock(t *testing.T) {
 		c.peer.Client, c.peer.Session = 7, 10
 		p.Add(c.peer)
 		if e := p.Estimates(nil)[0]; e.Usable != c.kept || e.Session != 10 {
-			t.Errorf("%s: usable is %v in session %d", name, e.Usable, e.Session)
+			t.Errorf("%s: usable is %v with token %d", name, e.Usable, e.Session)
 		}
 	}
 }

@@ -27,7 +27,7 @@ type ResponderConfig struct {
 // Identity is one login for which a Responder answers.
 type Identity struct {
 	Client  uint16
-	Session uint64
+	Session uint64 // the login's token
 	Key     []byte // empty if the client has none
 
 	// Clock, if set, maps the process's steady time to this client's simulated clock.
@@ -46,8 +46,8 @@ type Responder struct {
 }
 
 type loginID struct {
-	client  uint16
-	session uint64
+	client uint16
+	token  uint64
 }
 
 type login struct {
@@ -56,8 +56,8 @@ type login struct {
 	delay  func() int64
 	newest uint64 // the highest probe number seen
 
-	waiting reply        // answered, and waiting for the transmit stamp to follow up with
-	awaited stamp.Source // worth waiting for: lowered by a wait in vain, raised when a better stamp shows up
+	waiting reply      // answered, and waiting for the transmit stamp to follow up with
+	awaited stamp.Kind // worth waiting for: lowered by a wait in vain, raised when a better stamp shows up
 }
 
 // reply is the answer to one request.
@@ -94,10 +94,10 @@ func (r *Responder) Add(identity Identity) {
 }
 
 // Remove stops answering for a login.
-func (r *Responder) Remove(client uint16, session uint64) {
+func (r *Responder) Remove(client uint16, token uint64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	delete(r.logins, loginID{client, session})
+	delete(r.logins, loginID{client, token})
 }
 
 // Counters returns the totals that docs/probes.md lists.
@@ -136,7 +136,7 @@ func (r *Responder) handle(packets []stamp.Packet) {
 // admit returns the login that a fresh, authentic request is for, or counts why not.
 func (r *Responder) admit(data []byte) (pdelay.Message, *login) {
 	m, err := pdelay.Parse(data)
-	l := r.logins[loginID{m.Client, m.Session}]
+	l := r.logins[loginID{m.Client, m.Token}]
 	switch {
 	case err != nil || m.Type != pdelay.Request:
 		r.counts[countMalformed]++
@@ -179,7 +179,7 @@ func (r *Responder) hold(l *login, answer reply, delay time.Duration) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.held--
-		if r.logins[loginID{answer.message.Client, answer.message.Session}] == l {
+		if r.logins[loginID{answer.message.Client, answer.message.Token}] == l {
 			r.respond(l, answer)
 		}
 	})
@@ -191,7 +191,7 @@ func (r *Responder) respond(l *login, answer reply) {
 	}
 	if l.waiting.to.IsValid() {
 		r.counts[countLost]++
-		l.awaited = l.waiting.sent.Source
+		l.awaited = l.waiting.sent.Kind
 		r.followUp(l)
 	}
 	var ok bool
@@ -206,15 +206,15 @@ func (r *Responder) respond(l *login, answer reply) {
 
 func (r *Responder) stamped(frame []byte, sent stamp.Stamp) {
 	m, ok := parseSent(frame)
-	l := r.logins[loginID{m.Client, m.Session}]
+	l := r.logins[loginID{m.Client, m.Token}]
 	if !ok || l == nil {
 		return
 	}
-	l.awaited = max(l.awaited, sent.Source)
+	l.awaited = max(l.awaited, sent.Kind)
 	if !l.waiting.to.IsValid() || l.waiting.message.Number != m.Number {
 		return
 	}
-	if l.waiting.sent = sent; sent.Source == l.awaited {
+	if l.waiting.sent = sent; sent.Kind == l.awaited {
 		r.followUp(l)
 	}
 }
@@ -232,7 +232,7 @@ func (r *Responder) followUp(l *login) {
 
 // report puts a stamp into a message, as the client's clock shows it.
 func (l *login) report(m *pdelay.Message, s stamp.Stamp) {
-	m.Time, m.Stamps = s.Time, uint8(s.Source)
+	m.Time, m.Stamps = s.Time, uint8(s.Kind)
 	if l.clock != nil {
 		m.Time = l.clock(s.Time)
 	}

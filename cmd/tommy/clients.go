@@ -17,7 +17,7 @@ func newClientsCommand() *cobra.Command {
 	group := newGroup("clients", "List and change the clients of a running sequencer", "  tommy clients list\n  tommy clients suspend 7",
 		newClientsListCommand(),
 		newClientsChange("add", "Admit a client, and make its key if it has none"),
-		newClientsChange("remove", "End a client's session, and admit it no more"),
+		newClientsChange("remove", "End a client's login, and admit it no more"),
 		newClientsChange("suspend", "Reject a client's events; this shows on the feed and survives a restart"),
 		newClientsChange("resume", "Take a suspended client's events again"),
 		newClientsChange("rotate", "Make a new key for a client; the old one works until it is retired"),

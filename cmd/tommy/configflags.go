@@ -24,7 +24,7 @@ var configFlags = []struct {
 	{"feed", "feed.destinations", []string(nil), "`address` of a feed; repeat it for A and B (default 239.77.0.1:7410)"},
 	{"feed-offload", "feed.offload", false, "on the UDP path, send feed packets through the kernel together"},
 	{"probe-listen", "clocks.listen", "", "`address` for probes (default: port 7401 of the listen address)"},
-	{"timestamping", "clocks.timestamping", "", "`source` of probe stamps: auto (default), software or hardware"},
+	{"timestamping", "clocks.timestamping", "", "`kind` of probe stamps: auto (default), software or hardware"},
 	{"rerequest-listen", "rerequest.listen", "", "`address` for re-requests (default: port 7402 of the listen address)"},
 	{"rerequest-allow", "rerequest.allow", []string(nil), "`network` whose re-requests are answered; repeatable (default loopback)"},
 	{"http", "http", "", "`address` for the status page and metrics (default 127.0.0.1:7403)"},

@@ -100,7 +100,7 @@ local f, ingress_malformed = define(ingress, "tommy.", {
     { "version", "uint8", "Version" },
     { "type", "uint8", "Type", hex = true, names = TYPES },
     { "client", "uint16", "Client" },
-    { "session", "uint64", "Session", hex = true },
+    { "session", "uint64", "Token", hex = true },
     { "nonce", "uint64", "Nonce", hex = true },
     { "tag", "bytes", "Tag" },
     { "reserved", "bytes", "Reserved" },
@@ -137,7 +137,7 @@ local f, ingress_malformed = define(ingress, "tommy.", {
     { "rejected_from", "uint64", "Rejected from" },
     { "rejected_to", "uint64", "Rejected to" },
     { "rejection", "uint8", "Rejection", names = { "late", "future", "backwards", "rate", "suspended" } },
-    { "reason", "uint8", "Reason", names = { "no such session", "replaced", "unsupported version", "removed" } },
+    { "reason", "uint8", "Reason", names = { "no such login", "replaced", "unsupported version", "removed" } },
 })
 
 local bodies = {}

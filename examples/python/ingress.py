@@ -10,7 +10,7 @@ CHALLENGE, ACK, CLOSED = 0x81, 0x82, 0x83
 ACK_NOW, ACK_WHEN_DONE = 0x01, 0x02
 HEARTBEAT_WANTED = 0x01
 STANDBY = 6
-NO_SESSION = 1
+NO_TOKEN = 1
 
 MAX_PAYLOAD = 1200
 EVENTS_ROOM = 1452 - 16 - 10 - 16  # a datagram, less its header, the fixed part of Events and the tag
@@ -20,7 +20,7 @@ EVENT_OVERHEAD = 32  # what an event takes of the sequencer's buffer beside its 
 STATES = {1: "warming", 2: "live", 3: "excluded", 4: "uncertain", 5: "suspended", 6: "standby"}
 REJECTIONS = {1: "late", 2: "future", 3: "backwards", 4: "rate", 5: "suspended"}
 CLOSINGS = {
-    1: "no such session",
+    1: "no such login",
     2: "another sender has logged in with this id",
     3: "the protocol version is not supported",
     4: "the operator removed this client",
@@ -53,20 +53,20 @@ def tag(key: bytes, data: bytes) -> bytes:
     return hmac.digest(key, data, "sha256")[:16]
 
 
-def seal(key: bytes, client: int, kind: int, session: int, body: bytes) -> bytes:
-    data = HEADER.pack(b"TOMY", 1, kind, client, session) + body
+def seal(key: bytes, client: int, kind: int, token: int, body: bytes) -> bytes:
+    data = HEADER.pack(b"TOMY", 1, kind, client, token) + body
     return data + tag(key, data)
 
 
 def unseal(key: bytes, client: int, datagram: bytes) -> tuple[int, int, bytes] | None:
-    """Returns the type, session and body, or None unless the datagram is genuine and for this client."""
+    """Returns the type, token and body, or None unless the datagram is genuine and for this client."""
     data = datagram[:-16]
     if len(data) < HEADER.size or not hmac.compare_digest(tag(key, data), datagram[-16:]):
         return None
-    magic, version, kind, addressee, session = HEADER.unpack_from(data)
+    magic, version, kind, addressee, token = HEADER.unpack_from(data)
     if (magic, version, addressee) != (b"TOMY", 1, client):
         return None
-    return kind, session, data[HEADER.size:]
+    return kind, token, data[HEADER.size:]
 
 
 def hello() -> bytes:
@@ -100,12 +100,12 @@ def parse_ack(body: bytes) -> Ack:
     )
 
 
-def probe_number(key: bytes, client: int, session: int, request: bytes) -> int:
-    """Returns the number of a genuine probe of this session, and 0 for anything else."""
+def probe_number(key: bytes, client: int, token: int, request: bytes) -> int:
+    """Returns the number of a genuine probe of this login, and 0 for anything else."""
     if len(request) != 100 or request[0] != 0x02 or not hmac.compare_digest(tag(key, request[:84]), request[84:]):
         return 0
-    addressee, for_session, number = struct.unpack_from(">HQQ", request, 64)
-    return int(number) if (addressee, for_session) == (client, session) else 0
+    addressee, for_token, number = struct.unpack_from(">HQQ", request, 64)
+    return int(number) if (addressee, for_token) == (client, token) else 0
 
 
 def probe_reply(key: bytes, request: bytes, stamp: int, follow_up: bool) -> bytes:

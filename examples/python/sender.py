@@ -47,7 +47,7 @@ class Sender:
 
     def start_login(self) -> None:
         self.nonce = secrets.randbits(64)
-        self.session: int | None = None
+        self.token: int | None = None
         self.ack: Ack | None = None
         self.newest_probe = self.challenged = self.due = 0
 
@@ -77,17 +77,17 @@ class Sender:
         return source in ready
 
     def send(self, kind: int, body: bytes) -> None:
-        session = self.nonce if self.session is None else self.session
+        token = self.nonce if self.token is None else self.token
         try:
-            self.socket.send(ingress.seal(self.key, self.client, kind, session, body))
+            self.socket.send(ingress.seal(self.key, self.client, kind, token, body))
         except ConnectionRefusedError:
             pass  # The sequencer is restarting. This is one more lost datagram.
 
     def send_periodic(self) -> None:
-        if self.ack is None and self.session is not None and now() - self.challenged > LOGIN_PATIENCE:
+        if self.ack is None and self.token is not None and now() - self.challenged > LOGIN_PATIENCE:
             self.start_login()
         self.due = now() + RETRY
-        if self.session is None:
+        if self.token is None:
             self.send(ingress.HELLO, ingress.hello())
         elif self.ack is None:
             port = self.probes.getsockname()[1]
@@ -134,11 +134,11 @@ class Sender:
             opened = ingress.unseal(self.key, self.client, self.socket.recv(2048))
         except ConnectionRefusedError:
             return
-        if opened is None or opened[1] != (self.nonce if self.session is None else self.session):
+        if opened is None or opened[1] != (self.nonce if self.token is None else self.token):
             return
         kind, _, body = opened
-        if kind == ingress.CHALLENGE and self.session is None:
-            self.session, self.challenged, self.due = int.from_bytes(body[:8], "big"), now(), 0
+        if kind == ingress.CHALLENGE and self.token is None:
+            self.token, self.challenged, self.due = int.from_bytes(body[:8], "big"), now(), 0
         elif kind == ingress.ACK:
             self.on_ack(ingress.parse_ack(body))
         elif kind == ingress.CLOSED:
@@ -147,7 +147,7 @@ class Sender:
     def on_closed(self, reason: int) -> None:
         if self.leaving:
             self.left = True
-        elif reason == ingress.NO_SESSION:
+        elif reason == ingress.NO_TOKEN:
             self.start_login()
         else:
             raise Failure(ingress.CLOSINGS.get(reason, f"closed for reason {reason}"))
@@ -158,7 +158,7 @@ class Sender:
         if ack.state == ingress.STANDBY:
             raise Failure("this replica does not lead, and this sender speaks to one sequencer only")
         if self.ack is None:
-            self.start_session(ack.received)
+            self.start_token(ack.received)
         if self.ack is None or ack.state != self.ack.state:
             print(ingress.STATES.get(ack.state, f"state {ack.state}"), file=sys.stderr)
         self.ack, self.heard = ack, now()
@@ -169,7 +169,7 @@ class Sender:
         self.settle(ack)
         self.repair(ack)
 
-    def start_session(self, received: int) -> None:
+    def start_token(self, received: int) -> None:
         if not self.resume:
             self.newest = self.done = received
         elif not self.done <= received <= self.newest:
@@ -200,7 +200,7 @@ class Sender:
     def answer_probe(self) -> None:
         request, source = self.probes.recvfrom(2048)
         t2 = now()
-        number = 0 if self.session is None else ingress.probe_number(self.key, self.client, self.session, request)
+        number = 0 if self.token is None else ingress.probe_number(self.key, self.client, self.token, request)
         if number <= self.newest_probe:
             return
         self.newest_probe = number

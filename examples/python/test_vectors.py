@@ -9,7 +9,7 @@ import subscriber
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 KEY = bytes(range(32))
-NONCE, SESSION, T = 0x1111111111111111, 0x2222222222222223, 1797724800000100000
+NONCE, TOKEN, T = 0x1111111111111111, 0x2222222222222223, 1797724800000100000
 VECTORS = {
     name: bytes.fromhex(digits)
     for name, digits in re.findall(r"^(\w+) (\w+)$", (DOCS / "ingress-vectors.txt").read_text(), re.MULTILINE)
@@ -24,18 +24,18 @@ def example(page: str, heading: str) -> str:
 class Vectors(unittest.TestCase):
     def test_from_the_client(self) -> None:
         orders = [ingress.Event(T, b"buy"), ingress.Event(T + 500, b"sell")]
-        for name, kind, session, body in [
+        for name, kind, token, body in [
             ("hello", ingress.HELLO, NONCE, ingress.hello()),
-            ("login", ingress.LOGIN, SESSION, ingress.login(NONCE, 0x3333333333333333, 40, T, 5000, True)),
-            ("events", ingress.EVENTS, SESSION, ingress.events(41, ingress.ACK_WHEN_DONE, orders)),
-            ("heartbeat", ingress.HEARTBEAT, SESSION, ingress.heartbeat(42, T + 10**7, 40, ingress.ACK_NOW)),
-            ("logout", ingress.LOGOUT, SESSION, ingress.logout(42)),
+            ("login", ingress.LOGIN, TOKEN, ingress.login(NONCE, 0x3333333333333333, 40, T, 5000, True)),
+            ("events", ingress.EVENTS, TOKEN, ingress.events(41, ingress.ACK_WHEN_DONE, orders)),
+            ("heartbeat", ingress.HEARTBEAT, TOKEN, ingress.heartbeat(42, T + 10**7, 40, ingress.ACK_NOW)),
+            ("logout", ingress.LOGOUT, TOKEN, ingress.logout(42)),
         ]:
-            self.assertEqual(ingress.seal(KEY, 7, kind, session, body), VECTORS[name], name)
+            self.assertEqual(ingress.seal(KEY, 7, kind, token, body), VECTORS[name], name)
 
     def test_from_the_sequencer(self) -> None:
-        self.assertEqual(ingress.unseal(KEY, 7, VECTORS["challenge"]), (ingress.CHALLENGE, NONCE, SESSION.to_bytes(8, "big")))
-        self.assertEqual(ingress.unseal(KEY, 7, VECTORS["closed"]), (ingress.CLOSED, SESSION, b"\x01"))
+        self.assertEqual(ingress.unseal(KEY, 7, VECTORS["challenge"]), (ingress.CHALLENGE, NONCE, TOKEN.to_bytes(8, "big")))
+        self.assertEqual(ingress.unseal(KEY, 7, VECTORS["closed"]), (ingress.CLOSED, TOKEN, b"\x01"))
         opened = ingress.unseal(KEY, 7, VECTORS["ack"])
         assert opened is not None
         self.assertEqual(ingress.parse_ack(opened[2]), (3, 42, 41, 2**64 - 1, 262144, 10000, 2, 1, 64, [(43, 44)], [(41, 41, 1)]))

@@ -8,8 +8,8 @@ import (
 const (
 	// smallestStep keeps the noise of reading two clocks from counting as a step.
 	smallestStep = int64(time.Microsecond)
-	// straddle is how long after a step a stamp from before it may still be in a queue.
-	straddle = int64(time.Second)
+	// stepGrace is how long after a step a stamp from before it may still be in a queue.
+	stepGrace = int64(time.Second)
 )
 
 // converter maps system time to steady time. Linux slews both clocks alike, so the offset
@@ -37,7 +37,7 @@ func (c *converter) convert(stamp int64) int64 {
 	if abs(now-c.system()-e.offset) > smallestStep {
 		e = c.remeasure(e, now)
 	}
-	if now-e.began < straddle && abs(stamp+e.previous-now) < abs(stamp+e.offset-now) {
+	if now-e.began < stepGrace && abs(stamp+e.previous-now) < abs(stamp+e.offset-now) {
 		return stamp + e.previous
 	}
 	return stamp + e.offset

@@ -10,7 +10,7 @@ import (
 	"example.com/tommy/internal/protocol/wire"
 )
 
-// MaxReplica is the highest number of a replica; a session has seven bits for it.
+// MaxReplica is the highest number of a replica; a feed session's name has seven bits for it.
 const MaxReplica = 127
 
 // Peer is a replica, and where the others reach it.

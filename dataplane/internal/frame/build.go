@@ -10,9 +10,9 @@ const minSize = 60
 
 // Build writes a frame to the peer into buffer, with all checksums, and returns its length.
 // Both addresses must be of one IP version, and buffer must have room.
-func Build(buffer []byte, source MAC, route *Route, hopLimit uint8, payload []byte) int {
+func Build(buffer []byte, from MAC, route *Route, hopLimit uint8, payload []byte) int {
 	*(*MAC)(buffer) = route.Link.Peer
-	*(*MAC)(buffer[macSize:]) = source
+	*(*MAC)(buffer[macSize:]) = from
 	at := 2 * macSize
 	for _, tag := range route.Link.Tags {
 		if tag != 0 {

@@ -9,14 +9,14 @@ import (
 )
 
 var (
-	source = MAC{2, 0, 0, 0, 0, 1}
+	from   = MAC{2, 0, 0, 0, 0, 1}
 	route4 = Route{Local: netip.MustParseAddrPort("10.0.0.1:7400"), Peer: netip.MustParseAddrPort("10.0.0.2:999"), Link: Link{Peer: MAC{2, 0, 0, 0, 0, 2}}}
 	route6 = Route{Local: netip.MustParseAddrPort("[fd00::1]:7400"), Peer: netip.MustParseAddrPort("[fd00::2]:999"), Link: route4.Link}
 )
 
 func build(route Route, payload []byte) []byte {
 	buffer := bytes.Repeat([]byte{0xEE}, len(payload)+100)
-	return buffer[:Build(buffer, source, &route, 64, payload)]
+	return buffer[:Build(buffer, from, &route, 64, payload)]
 }
 
 // plainSum is the sum of RFC 1071, two bytes at a time. Correct data sums to 0xFFFF.
@@ -80,7 +80,7 @@ func TestParse(t *testing.T) {
 	var route Route
 	for _, frame := range frames {
 		payload, ok := Parse(frame, &route)
-		if !ok || string(payload) != "hello" || route.Peer.Port() != 7400 || route.Link.Peer != source {
+		if !ok || string(payload) != "hello" || route.Peer.Port() != 7400 || route.Link.Peer != from {
 			t.Errorf("%x gave %q, %v", frame, payload, route)
 		}
 		for size := range bytes.Index(frame, []byte("hello")) + 5 {
@@ -120,7 +120,7 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		echo, ok := Parse(build(in, payload), &back)
-		want := Route{Local: in.Peer, Peer: in.Local, Link: Link{Tags: in.Link.Tags, Peer: source}}
+		want := Route{Local: in.Peer, Peer: in.Local, Link: Link{Tags: in.Link.Tags, Peer: from}}
 		if !ok || !bytes.Equal(echo, payload) || back != want {
 			t.Errorf("the answer parsed as %v %x, want %v %x", back, echo, want, payload)
 		}
@@ -138,6 +138,6 @@ func BenchmarkParse(b *testing.B) {
 func BenchmarkBuildFull(b *testing.B) {
 	buffer, payload := make([]byte, 2048), make([]byte, 1452)
 	for b.Loop() {
-		Build(buffer, source, &route4, 1, payload)
+		Build(buffer, from, &route4, 1, payload)
 	}
 }

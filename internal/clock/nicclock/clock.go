@@ -13,16 +13,16 @@ import (
 // Clock is a NIC's clock. It is not safe for concurrent use.
 type Clock struct {
 	device Device
-	read   func() (crossing, error)
+	read   func() (crossStamp, error)
 }
 
-// crossing is a cross-timestamp: one instant on both clocks.
-type crossing struct {
+// crossStamp is a cross-timestamp: one instant on both clocks.
+type crossStamp struct {
 	nic, steady int64
-	doubt       int64 // the most by which the two may be apart
+	uncertainty int64 // the most by which the two may be apart
 }
 
-func (c crossing) ahead() int64 { return c.nic - c.steady }
+func (c crossStamp) ahead() int64 { return c.nic - c.steady }
 
 // Open opens an interface's clock for reading.
 func Open(interfaceName string) (*Clock, error) { return OpenDevice(Interface(interfaceName)) }
@@ -40,7 +40,7 @@ func OpenDevice(d Device) (*Clock, error) {
 		return nil, fmt.Errorf("open the clock of interface %q: %w: let this user read /dev/ptp%d", d.Name(), err, s.ClockIndex)
 	}
 	c := &Clock{device: d}
-	for _, c.read = range []func() (crossing, error){c.precise, c.extended, c.basic} {
+	for _, c.read = range []func() (crossStamp, error){c.precise, c.extended, c.basic} {
 		if _, err = c.read(); err == nil {
 			return c, nil
 		}
@@ -60,42 +60,42 @@ func (c *Clock) Ahead() (int64, error) {
 // Close releases the clock.
 func (c *Clock) Close() error { return c.device.Close() }
 
-func (c *Clock) precise() (crossing, error) {
+func (c *Clock) precise() (crossStamp, error) {
 	r, err := c.device.Precise()
 	if err != nil {
-		return crossing{}, err
+		return crossStamp{}, err
 	}
-	return crossing{nic: nanoseconds(r.Device), steady: clock.FromSystem(nanoseconds(r.Realtime))}, nil
+	return crossStamp{nic: nanoseconds(r.Device), steady: clock.FromSystem(nanoseconds(r.Realtime))}, nil
 }
 
-func (c *Clock) extended() (crossing, error) {
+func (c *Clock) extended() (crossStamp, error) {
 	r, err := c.device.Extended()
 	if err != nil {
-		return crossing{}, err
+		return crossStamp{}, err
 	}
 	return tightest(r.Samples, func(i uint32) []unix.PtpClockTime { return r.Ts[i][:] })
 }
 
-func (c *Clock) basic() (crossing, error) {
+func (c *Clock) basic() (crossStamp, error) {
 	r, err := c.device.Basic()
 	if err != nil {
-		return crossing{}, err
+		return crossStamp{}, err
 	}
 	return tightest(r.Samples, func(i uint32) []unix.PtpClockTime { return r.Ts[2*i:] })
 }
 
 // tightest picks the least disturbed among readings of system, NIC and system time.
-func tightest(count uint32, reading func(uint32) []unix.PtpClockTime) (crossing, error) {
-	best := crossing{doubt: math.MaxInt64}
+func tightest(count uint32, reading func(uint32) []unix.PtpClockTime) (crossStamp, error) {
+	best := crossStamp{uncertainty: math.MaxInt64}
 	for i := range min(count, unix.PTP_MAX_SAMPLES) {
 		r := reading(i)
 		before, after := nanoseconds(r[0]), nanoseconds(r[2])
-		if half := (after - before) / 2; after >= before && half < best.doubt {
-			best = crossing{nanoseconds(r[1]), clock.FromSystem(before + half), half}
+		if half := (after - before) / 2; after >= before && half < best.uncertainty {
+			best = crossStamp{nanoseconds(r[1]), clock.FromSystem(before + half), half}
 		}
 	}
-	if best.doubt == math.MaxInt64 {
-		return crossing{}, errors.New("the driver gave no usable cross-timestamp")
+	if best.uncertainty == math.MaxInt64 {
+		return crossStamp{}, errors.New("the driver gave no usable cross-timestamp")
 	}
 	return best, nil
 }

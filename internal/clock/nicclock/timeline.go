@@ -16,7 +16,7 @@ const (
 // step. It is not safe for concurrent use.
 type Timeline struct {
 	clock *Clock
-	marks [timelineLength]crossing
+	marks [timelineLength]crossStamp
 	count int // of marks since the last step
 }
 
@@ -41,19 +41,19 @@ func (t *Timeline) Mark() {
 	t.count++
 }
 
-func (t *Timeline) back(n int) crossing { return t.marks[(t.count-1-n)%timelineLength] }
+func (t *Timeline) back(n int) crossStamp { return t.marks[(t.count-1-n)%timelineLength] }
 
-func (t *Timeline) stepped(now crossing) bool {
+func (t *Timeline) stepped(now crossStamp) bool {
 	first, last := t.back(min(t.count, timelineLength)-1), t.back(0)
 	rate, leeway := 0.0, maxRate
 	if span := float64(last.steady - first.steady); span > 0 {
-		if doubt := float64(first.doubt+last.doubt+readingNoise) / span; doubt < maxRate {
-			rate, leeway = float64(last.ahead()-first.ahead())/span, doubt+maxRateChange
+		if uncertainty := float64(first.uncertainty+last.uncertainty+readingNoise) / span; uncertainty < maxRate {
+			rate, leeway = float64(last.ahead()-first.ahead())/span, uncertainty+maxRateChange
 		}
 	}
 	elapsed := float64(now.steady - last.steady)
 	strayed := math.Abs(float64(now.ahead()-last.ahead()) - rate*elapsed)
-	return strayed > float64(last.doubt+now.doubt+readingNoise)+leeway*elapsed
+	return strayed > float64(last.uncertainty+now.uncertainty+readingNoise)+leeway*elapsed
 }
 
 // Steady converts a stamp. It fails unless the stamp lies between two marks.

@@ -17,7 +17,7 @@ import (
 	"github.com/facebook/time/ptp/protocol"
 )
 
-const patience = 500 * time.Millisecond
+const timeout = 500 * time.Millisecond
 
 // ErrUnsynchronised means that the daemon runs but follows no reference.
 var ErrUnsynchronised = errors.New("it follows no reference yet")
@@ -57,7 +57,7 @@ func (d *Daemon) Read() (reading Reading, err error) {
 		err = d.dial()
 	}
 	if err == nil {
-		err = d.conn.SetDeadline(time.Now().Add(patience))
+		err = d.conn.SetDeadline(time.Now().Add(timeout))
 	}
 	if err == nil && d.name == "ptp4l" {
 		reading, err = d.readPTP4L()

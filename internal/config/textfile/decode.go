@@ -14,10 +14,10 @@ import (
 // sniffSize is how much of a file's start decides its encoding.
 const sniffSize = 512
 
-// decode returns source, which starts with head, as UTF-8 without a byte-order mark.
-func decode(source io.Reader, head []byte) io.Reader {
+// decode returns input, which starts with head, as UTF-8 without a byte-order mark.
+func decode(input io.Reader, head []byte) io.Reader {
 	if bytes.HasPrefix(head, []byte("\xff\xfe\x00\x00")) || bytes.HasPrefix(head, []byte("\x00\x00\xfe\xff")) {
-		return transform.NewReader(source, utf32.UTF32(utf32.BigEndian, utf32.UseBOM).NewDecoder())
+		return transform.NewReader(input, utf32.UTF32(utf32.BigEndian, utf32.UseBOM).NewDecoder())
 	}
 	// In UTF-16 every digit, space and Latin letter has a zero byte, and always on the same side.
 	var zeros [2]int
@@ -33,7 +33,7 @@ func decode(source io.Reader, head []byte) io.Reader {
 	case -lead > len(head)/8:
 		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
 	}
-	return transform.NewReader(source, transform.Chain(unicode.BOMOverride(unmarked), utf8Or1252{}))
+	return transform.NewReader(input, transform.Chain(unicode.BOMOverride(unmarked), utf8Or1252{}))
 }
 
 // utf8Or1252 passes UTF-8 on, and takes any other byte as Windows-1252. It decides byte by byte

@@ -24,21 +24,21 @@ const bufferSize = 64 << 10
 // decodes UTF-16 with or without one, and takes bytes that are not UTF-8 as Windows-1252. Line ends
 // stay as they are. Errors of Open name the file; those of later reads leave that to the caller.
 func Open(path string, stdin io.Reader) (io.ReadCloser, error) {
-	source := io.NopCloser(stdin)
+	input := io.NopCloser(stdin)
 	if path != "-" {
 		var err error
-		if source, err = os.Open(path); err != nil {
+		if input, err = os.Open(path); err != nil {
 			return nil, err
 		}
 	}
-	text, err := unpackAndDecode(source)
+	text, err := unpackAndDecode(input)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", Name(path), err), source.Close())
+		return nil, errors.Join(fmt.Errorf("%s: %w", Name(path), err), input.Close())
 	}
 	return struct {
 		io.Reader
 		io.Closer
-	}{text, source}, nil
+	}{text, input}, nil
 }
 
 // Name is what messages call the file that Open reads for path.
@@ -49,8 +49,8 @@ func Name(path string) string {
 	return path
 }
 
-func unpackAndDecode(source io.Reader) (io.Reader, error) {
-	packed := &counter{Reader: source}
+func unpackAndDecode(input io.Reader) (io.Reader, error) {
+	packed := &counter{Reader: input}
 	buffered, head, err := peek(packed)
 	if err == nil && bytes.HasPrefix(head, []byte("\x1f\x8b")) {
 		var unpacked *gzip.Reader
@@ -78,8 +78,8 @@ var notText = map[string]string{
 	"\x1f\x8b":         "gzip inside gzip",
 }
 
-func peek(source io.Reader) (*bufio.Reader, []byte, error) {
-	buffered := bufio.NewReaderSize(source, bufferSize)
+func peek(input io.Reader) (*bufio.Reader, []byte, error) {
+	buffered := bufio.NewReaderSize(input, bufferSize)
 	head, err := buffered.Peek(sniffSize)
 	if errors.Is(err, io.EOF) {
 		err = nil

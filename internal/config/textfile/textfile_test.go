@@ -22,8 +22,8 @@ func zipped(text string) string {
 	return packed.String()
 }
 
-func readAll(source io.Reader) (string, error) {
-	file, err := Open("-", source)
+func readAll(input io.Reader) (string, error) {
+	file, err := Open("-", input)
 	if err != nil {
 		return "", err
 	}
@@ -43,8 +43,8 @@ func TestEveryEncodingGivesTheSameText(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			for _, source := range []io.Reader{strings.NewReader(data), iotest.OneByteReader(strings.NewReader(data)), strings.NewReader(zipped(data))} {
-				if got, err := readAll(source); err != nil || got != want {
+			for _, input := range []io.Reader{strings.NewReader(data), iotest.OneByteReader(strings.NewReader(data)), strings.NewReader(zipped(data))} {
+				if got, err := readAll(input); err != nil || got != want {
 					t.Errorf("%v: %.40q, %v; want %.40q", saved, got, err, want)
 				}
 			}
@@ -69,8 +69,8 @@ func TestWhatIsNotTextIsNamed(t *testing.T) {
 
 func TestLineFeeds(t *testing.T) {
 	const text, want = "a\r\nb\rc\n\r\n\r\rd", "a\nb\nc\n\n\n\nd"
-	for _, source := range []io.Reader{strings.NewReader(text), iotest.OneByteReader(strings.NewReader(text))} {
-		if got, err := io.ReadAll(LineFeeds(source)); err != nil || string(got) != want {
+	for _, input := range []io.Reader{strings.NewReader(text), iotest.OneByteReader(strings.NewReader(text))} {
+		if got, err := io.ReadAll(LineFeeds(input)); err != nil || string(got) != want {
 			t.Errorf("%q, %v", got, err)
 		}
 	}

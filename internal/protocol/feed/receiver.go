@@ -186,5 +186,5 @@ func (r *Receiver) Deadline() int64 {
 // Stats returns the counts so far.
 func (r *Receiver) Stats() Stats { return r.stats }
 
-// PassedOver returns the sum of the only counts that Next changes.
-func (r *Receiver) PassedOver() uint64 { return r.stats.Unknown + r.stats.Skipped }
+// Discarded returns the sum of the only counts that Next changes.
+func (r *Receiver) Discarded() uint64 { return r.stats.Unknown + r.stats.Skipped }

@@ -208,8 +208,8 @@ func FuzzReceiver(f *testing.F) {
 		r := NewReceiver(ReceiverConfig{From: 1, Servers: 2, MaxHeld: 3})
 		var last Delivery
 		for packet, rest, ok := mold.NextBlock(data); ok; packet, rest, ok = mold.NextBlock(rest) {
-			if source := len(rest) % 3; source < 2 {
-				r.Reply(source, packet)
+			if server := len(rest) % 3; server < 2 {
+				r.Reply(server, packet)
 			} else {
 				r.Packet(packet)
 			}

@@ -42,26 +42,26 @@ type repair struct {
 	asked   uint64 // each missing message below this one is pending
 	stride  uint64
 
-	// Messages below ripe have had GapDelay to come on the other feed. Those below ripening
-	// will have had it at ripeAt.
-	ripe, ripening uint64
-	ripeAt         int64
+	// Messages below overdue have had GapDelay to come on the other feed. Those below nextOverdue
+	// will have had it at overdueAt.
+	overdue, nextOverdue uint64
+	overdueAt            int64
 
 	server int
 	oldest []uint64 // by server: the oldest message that it says it keeps
 
-	stalledOn        uint64
-	stalled, unheard int64 // time spent on that message: in all, and with this server
-	polledAt         int64
+	stalledOn              uint64
+	stalled, serverSilence int64 // time spent on that message: in all, and with this server
+	polledAt               int64
 }
 
 func newRepair(config *ReceiverConfig) repair {
 	return repair{
-		config:  config,
-		pending: make([]pending, 0, maxPending),
-		stride:  firstStride,
-		ripeAt:  Never,
-		oldest:  make([]uint64, config.Servers),
+		config:    config,
+		pending:   make([]pending, 0, maxPending),
+		stride:    firstStride,
+		overdueAt: Never,
+		oldest:    make([]uint64, config.Servers),
 	}
 }
 
@@ -71,18 +71,18 @@ func (r *repair) reopen(number uint64) { r.asked = min(r.asked, number) }
 // poll appends the requests that are due for a blocked stream.
 func (r *repair) poll(s *stream, now int64, out []Request, stats *Stats) ([]Request, error) {
 	if r.stalledOn != s.next {
-		r.stalledOn, r.stalled, r.unheard = s.next, 0, 0
+		r.stalledOn, r.stalled, r.serverSilence = s.next, 0, 0
 	} else {
 		// Time that the caller spent elsewhere is not the servers' fault.
 		elapsed := min(max(now-r.polledAt, 0), r.config.Retry)
-		r.stalled, r.unheard = r.stalled+elapsed, r.unheard+elapsed
+		r.stalled, r.serverSilence = r.stalled+elapsed, r.serverSilence+elapsed
 	}
 	r.polledAt = now
-	if err := r.hopeless(s); err != nil || r.config.Servers == 0 {
+	if err := r.unrecoverable(s); err != nil || r.config.Servers == 0 {
 		return out, err
 	}
 	r.chooseServer(s.next)
-	r.ripen(s.high, now)
+	r.markOverdue(s.high, now)
 	r.settle(s)
 	r.extend(s)
 	for i := range r.pending {
@@ -95,7 +95,7 @@ func (r *repair) poll(s *stream, now int64, out []Request, stats *Stats) ([]Requ
 	return out, nil
 }
 
-func (r *repair) hopeless(s *stream) error {
+func (r *repair) unrecoverable(s *stream) error {
 	var cause string
 	switch {
 	case len(r.oldest) > 0 && slices.Min(r.oldest) > s.next:
@@ -115,23 +115,23 @@ func (r *repair) hopeless(s *stream) error {
 // chooseServer moves on from a server that is silent or no longer keeps message next.
 // At least one server has not refused it.
 func (r *repair) chooseServer(next uint64) {
-	for r.oldest[r.server] > next || r.unheard >= triesPerServer*r.config.Retry {
-		r.server, r.unheard = (r.server+1)%len(r.oldest), 0
+	for r.oldest[r.server] > next || r.serverSilence >= triesPerServer*r.config.Retry {
+		r.server, r.serverSilence = (r.server+1)%len(r.oldest), 0
 		for i := range r.pending {
 			r.pending[i].due = math.MinInt64
 		}
 	}
 }
 
-func (r *repair) ripen(high uint64, now int64) {
-	if now >= r.ripeAt {
-		r.ripe, r.ripeAt = r.ripening, Never
+func (r *repair) markOverdue(high uint64, now int64) {
+	if now >= r.overdueAt {
+		r.overdue, r.overdueAt = r.nextOverdue, Never
 	}
 	switch {
 	case r.config.GapDelay == 0:
-		r.ripe = high
-	case r.ripeAt == Never && r.ripe < high:
-		r.ripening, r.ripeAt = high, now+r.config.GapDelay
+		r.overdue = high
+	case r.overdueAt == Never && r.overdue < high:
+		r.nextOverdue, r.overdueAt = high, now+r.config.GapDelay
 	}
 }
 
@@ -151,7 +151,7 @@ func (r *repair) settle(s *stream) {
 
 // extend makes pending the earliest holes that are not yet, a packet's worth at a time.
 func (r *repair) extend(s *stream) {
-	limit := r.ripe
+	limit := r.overdue
 	if s.held.full() {
 		// A reply beyond the last packet would only be thrown away.
 		limit = min(limit, s.held.at(s.held.size-1).first)
@@ -185,7 +185,7 @@ func (r *repair) dropPendingAfter(number uint64) bool {
 
 // deadline returns when poll next has work for a blocked stream.
 func (r *repair) deadline() int64 {
-	deadline := min(r.polledAt+r.config.Retry, r.ripeAt)
+	deadline := min(r.polledAt+r.config.Retry, r.overdueAt)
 	for _, p := range r.pending {
 		deadline = min(deadline, p.due)
 	}

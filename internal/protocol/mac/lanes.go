@@ -31,7 +31,7 @@ var (
 // VerifyMany is Verify for up to Lanes datagrams, each under its own key. Bit i of the result is
 // set if datagram i passes. One whose key is nil does not.
 func (s *Signer) VerifyMany(keys []*Key, sealed [][]byte) (valid uint16) {
-	if !hasVectors || len(keys) <= lanesCost || !s.lanes.load(keys, sealed) {
+	if !hasAVX512 || len(keys) <= lanesCost || !s.lanes.load(keys, sealed) {
 		for i, key := range keys {
 			if key != nil && s.Verify(key, sealed[i]) {
 				valid |= 1 << i

@@ -12,15 +12,15 @@ import (
 )
 
 func TestVerifyManyPassesExactlyTheSoundDatagrams(t *testing.T) {
-	source := rand.NewChaCha8([32]byte{2})
-	random, signer := rand.New(source), NewSigner()
+	stream := rand.NewChaCha8([32]byte{2})
+	random, signer := rand.New(stream), NewSigner()
 	for round := range 3000 {
 		count, shortest, spread := Lanes-random.IntN(1+round%Lanes), round%1400, 1<<random.IntN(9)
 		keys, sealed, want := make([]*Key, count), make([][]byte, count), uint16(0)
 		for i := range count {
 			secret, message := make([]byte, 32), make([]byte, shortest+random.IntN(spread))
-			_, _ = source.Read(secret)
-			_, _ = source.Read(message)
+			_, _ = stream.Read(secret)
+			_, _ = stream.Read(message)
 			reference := hmac.New(sha256.New, secret)
 			reference.Write(message)
 			keys[i], sealed[i] = NewKey(secret), reference.Sum(message)[:len(message)+Size]

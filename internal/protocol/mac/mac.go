@@ -87,7 +87,7 @@ func (s *Signer) Verify(key *Key, sealed []byte) bool {
 }
 
 func (s *Signer) tag(key *Key, message []byte) []byte {
-	if !hasExtensions {
+	if !hasSHA {
 		return s.hashFrom(key.outer, s.hashFrom(key.inner, message))[:Size]
 	}
 	// For a short datagram, crypto/sha256's bookkeeping costs as much as the hashing.

@@ -9,8 +9,8 @@ import (
 )
 
 func TestPortableTagIsTruncatedHMAC(t *testing.T) {
-	defer func(extensions, vectors bool) { hasExtensions, hasVectors = extensions, vectors }(hasExtensions, hasVectors)
-	hasExtensions, hasVectors = false, false
+	defer func(extensions, vectors bool) { hasSHA, hasAVX512 = extensions, vectors }(hasSHA, hasAVX512)
+	hasSHA, hasAVX512 = false, false
 	TestTagIsTruncatedHMAC(t)
 	TestVerifyManyPassesExactlyTheSoundDatagrams(t)
 }

@@ -6,9 +6,9 @@ import "github.com/klauspost/cpuid/v2"
 
 // These are variables so that tests can run the portable code too.
 var (
-	hasExtensions = cpuid.CPU.Supports(cpuid.SHA, cpuid.SSSE3, cpuid.SSE4)
+	hasSHA = cpuid.CPU.Supports(cpuid.SHA, cpuid.SSSE3, cpuid.SSE4)
 	// VBMI2 is not used. It leaves out the first processors with AVX-512, whose clocks it slows.
-	hasVectors = cpuid.CPU.Supports(cpuid.AVX512F, cpuid.AVX512BW, cpuid.AVX512VBMI2)
+	hasAVX512 = cpuid.CPU.Supports(cpuid.AVX512F, cpuid.AVX512BW, cpuid.AVX512VBMI2)
 )
 
 // tagLanes computes the tag of each lane's message.

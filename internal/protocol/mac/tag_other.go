@@ -2,7 +2,7 @@
 
 package mac
 
-var hasExtensions, hasVectors = false, false
+var hasSHA, hasAVX512 = false, false
 
 const noAssembly = "mac: no assembly for this processor"
 

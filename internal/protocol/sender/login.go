@@ -11,7 +11,7 @@ type phase uint8
 
 const (
 	idle phase = iota
-	greeting
+	awaitingChallenge
 	loggingIn
 	standby     // logged in to a replica that does not lead, so that it measures this clock
 	established // logged in to the one that takes events
@@ -22,9 +22,9 @@ const (
 const (
 	loginRetry = int64(20 * time.Millisecond)
 	// A sequencer ignores a Login whose Challenge has lapsed, so start over after this many.
-	loginTries  = 25
-	logoutTries = 5
-	standbyBeat = int64(250 * time.Millisecond)
+	loginTries       = 25
+	logoutTries      = 5
+	standbyHeartbeat = int64(250 * time.Millisecond)
 	// replicaSilence is how long a replica may leave requests unanswered before a new login.
 	replicaSilence = int64(3 * time.Second)
 )
@@ -53,7 +53,7 @@ func (m *Machine) enter(l *link, next phase) {
 func (m *Machine) linkOf(token uint64) *link {
 	for i := range m.links {
 		l := &m.links[i]
-		if l.phase == greeting && l.nonce == token || l.hasToken() && l.token == token {
+		if l.phase == awaitingChallenge && l.nonce == token || l.hasToken() && l.token == token {
 			return l
 		}
 	}
@@ -69,7 +69,7 @@ func (m *Machine) Logout() {
 		switch l := &m.links[i]; l.phase {
 		case standby, established:
 			m.enter(l, loggingOut)
-		case idle, greeting, loggingIn:
+		case idle, awaitingChallenge, loggingIn:
 			m.finish(l)
 		}
 	}
@@ -100,13 +100,13 @@ func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
 		return now
 	case l.phase == idle, l.phase == loggingIn && l.tries == loginTries,
 		replicated && (l.phase == standby || l.phase == established) && now-l.heardAt > replicaSilence && l.tries > 3:
-		m.dropLogin(l, greeting)
+		m.dropLogin(l, awaitingChallenge)
 		l.nonce = m.config.Random()
 	}
 	l.tries++
 	l.retryAt = now + loginRetry
 	switch l.phase {
-	case greeting:
+	case awaitingChallenge:
 		m.send(l, wire.AppendHello(m.datagram, m.config.Client, l.nonce))
 	case loggingIn:
 		m.send(l, wire.AppendLogin(m.datagram, m.config.Client, l.token, wire.Login{
@@ -117,9 +117,9 @@ func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
 		// It counts an event that does not exist, so a leader that was given up takes no promise from it.
 		beat := wire.Heartbeat{Last: m.last + 1, Timestamp: stamp, Request: wire.AckNow}
 		m.send(l, wire.AppendHeartbeat(m.datagram, m.config.Client, l.token, beat))
-		l.retryAt = now + standbyBeat
+		l.retryAt = now + standbyHeartbeat
 	case established:
-		m.awaitingNews, l.retryAt = now-l.heardAt > standbyBeat, now+standbyBeat
+		m.checkingReplica, l.retryAt = now-l.heardAt > standbyHeartbeat, now+standbyHeartbeat
 	case loggingOut:
 		m.send(l, wire.AppendLogout(m.datagram, m.config.Client, l.token, m.done))
 	}
@@ -128,7 +128,7 @@ func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
 
 func (m *Machine) onChallenge(l *link, body []byte) bool {
 	token, ok := wire.ParseChallenge(body)
-	if !ok || l.phase != greeting {
+	if !ok || l.phase != awaitingChallenge {
 		return false
 	}
 	l.token, l.serial = token, 0

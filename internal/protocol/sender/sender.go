@@ -78,7 +78,7 @@ type Machine struct {
 	reports           uint64
 	heartbeatInterval int64
 	nextHeartbeat     int64
-	awaitingNews      bool // a replica has been quiet for long enough to check on it
+	checkingReplica   bool // a replica has been quiet for long enough to check on it
 	awaitingDone      bool
 
 	ack      wire.Ack

@@ -28,7 +28,7 @@ const ackOverdue = int64(100 * time.Millisecond)
 // them on loss, so that an overloaded sequencer spends its time on new events and not on copies.
 type flow struct {
 	window, share uint64
-	sent, landed  uint64            // datagrams
+	sent, acked   uint64            // datagrams
 	ends          [maxFlight]uint64 // a ring of the last event number in each
 	recoverAt     uint64            // losses up to here belong to the last cut
 	askedAt       uint64            // the last datagram sent with AckNow
@@ -46,7 +46,7 @@ func (m *Machine) Transmit(now int64) {
 		return
 	}
 	f, through := &m.flow, min(m.last, m.limit)
-	for m.sent < through && f.sent-f.landed < f.allowed() {
+	for m.sent < through && f.sent-f.acked < f.allowed() {
 		events := m.pack(m.sent+1, through)
 		m.sent += uint64(events.Count)
 		f.ends[f.sent%maxFlight] = m.sent
@@ -61,7 +61,7 @@ func (m *Machine) Transmit(now int64) {
 
 // request asks for an Ack early enough that neither window closes while it travels.
 func (m *Machine) request() (request wire.Request) {
-	if f := &m.flow; f.sent-max(f.landed, f.askedAt) >= f.allowed()/2 {
+	if f := &m.flow; f.sent-max(f.acked, f.askedAt) >= f.allowed()/2 {
 		f.askedAt = f.sent
 		request |= wire.AckNow
 	}
@@ -98,7 +98,7 @@ func (m *Machine) sendHeartbeat(now, stamp int64) {
 		beat.Request = wire.AckWhenDone
 	}
 	overdue := m.done < m.last && (now-m.active.heardAt > ackOverdue || m.store.charged > m.buffer/2)
-	if overdue || m.awaitingNews || m.sent < m.last || m.last >= m.limit || m.state != wire.Live {
+	if overdue || m.checkingReplica || m.sent < m.last || m.last >= m.limit || m.state != wire.Live {
 		// The Ack that would end this wait may have been lost.
 		beat.Request |= wire.AckNow
 	}
@@ -119,7 +119,7 @@ func (m *Machine) onAck(l *link, body []byte, now int64) bool {
 	if l.phase == loggingIn && !m.completeLogin(l, ack) || l != m.active || ack.Received > m.sent {
 		return false
 	}
-	m.awaitingNews = false
+	m.checkingReplica = false
 	m.state, m.paused, m.limit = ack.State, ack.Notice&wire.Paused != 0, ack.Limit
 	m.source, m.flow.share = ack.Source, max(uint64(ack.Flight), 1)
 	m.buffer = min(int(ack.Buffer), m.store.size)
@@ -140,12 +140,12 @@ func (m *Machine) onReceived(received uint64) {
 		return
 	}
 	f := &m.flow
-	before, inUse := f.landed, f.sent-f.landed >= f.window/2
-	for f.landed < f.sent && f.ends[f.landed%maxFlight] <= received {
-		f.landed++
+	before, inUse := f.acked, f.sent-f.acked >= f.window/2
+	for f.acked < f.sent && f.ends[f.acked%maxFlight] <= received {
+		f.acked++
 	}
 	if inUse {
-		f.window = min(f.window+(f.landed-before)/8+1, maxFlight)
+		f.window = min(f.window+(f.acked-before)/8+1, maxFlight)
 	}
 	m.received, f.backoff = received, 0
 }

@@ -203,7 +203,7 @@ func TestGainsAndLossesEqualACountOverAllPairs(t *testing.T) {
 	}
 	report := s.check(t)
 	for _, c := range report.Clients {
-		if c.Gained != gained[c.Client] || c.Lost != lost[c.Client] || len(c.Clock) != len(s) || c.Sources[0] != "hardware" {
+		if c.Gained != gained[c.Client] || c.Lost != lost[c.Client] || len(c.Clock) != len(s) || c.Stamps[0] != "hardware" {
 			t.Errorf("got %+v, want %d gained and %d lost", c, gained[c.Client], lost[c.Client])
 		}
 	}

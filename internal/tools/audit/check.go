@@ -20,7 +20,7 @@ const (
 // released is an event that later ones are checked against.
 type released struct {
 	client.Event
-	moment
+	snapshot
 	rank   uint64
 	forced bool
 	latest int64 // the last that it can have happened
@@ -108,7 +108,7 @@ func (c *checker) checkEvent(batch *client.Batch, event *client.Event) {
 }
 
 func (c *checker) checkPair(batch *client.Batch, earlier *released, event *client.Event) {
-	if !earlier.binds(c.moment, event.Client) {
+	if !earlier.binds(c.snapshot, event.Client) {
 		if earlier.latest >= event.Corrected {
 			c.report.Unchecked++
 		}
@@ -126,7 +126,7 @@ func (c *checker) checkPair(batch *client.Batch, earlier *released, event *clien
 
 func (c *checker) checkConfidence(batch *client.Batch) {
 	before, first, want := &c.previous, &batch.Events[0], 1.0
-	if before.model != c.model || before.standing.logins[before.Client] != c.standing.logins[before.Client] {
+	if before.model != c.model || before.membership.logins[before.Client] != c.membership.logins[before.Client] {
 		return // the earlier event's clock may be gone
 	}
 	if before.Client != first.Client {
@@ -142,7 +142,7 @@ func (c *checker) remember(batch *client.Batch) {
 	for _, event := range batch.Events {
 		event.Payload = nil
 		own := c.model.clocks[event.Client]
-		c.previous = released{Event: event, moment: c.moment, rank: batch.Rank, forced: batch.Forced, latest: own.adjust(event.Timestamp) + own.high}
+		c.previous = released{Event: event, snapshot: c.snapshot, rank: batch.Rank, forced: batch.Forced, latest: own.adjust(event.Timestamp) + own.high}
 		if event.Late {
 			continue
 		}

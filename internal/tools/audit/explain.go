@@ -15,28 +15,28 @@ import (
 	"example.com/tommy/internal/tools/inspect"
 )
 
-// sought is an event to explain, and what the journal says of it.
-type sought struct {
+// target is an event to explain, and what the journal says of it.
+type target struct {
 	client uint16
 	number uint64
 
-	moment
+	snapshot
 	batch    client.Batch
 	index    int // in the batch
 	order    int // in which it was found, from 1; 0 if it was not
 	rejected wire.RejectReason
 }
 
-func (s *sought) event() *client.Event { return &s.batch.Events[s.index] }
+func (s *target) event() *client.Event { return &s.batch.Events[s.index] }
 
-func parseName(text string) (*sought, error) {
+func parseName(text string) (*target, error) {
 	id, number, _ := strings.Cut(text, ":")
 	c, clientErr := strconv.ParseUint(id, 10, 16)
 	n, numberErr := strconv.ParseUint(number, 10, 64)
 	if clientErr != nil || numberErr != nil || c < 1 || c > wire.MaxClient || n < 1 {
 		return nil, fmt.Errorf("%q names no event; write the client's id and its number, such as 7:1204", text)
 	}
-	return &sought{client: uint16(c), number: n}, nil
+	return &target{client: uint16(c), number: n}, nil
 }
 
 var errFound = errors.New("both events are found")
@@ -51,7 +51,7 @@ func Explain(ctx context.Context, disk journal.Disk, one, other string, progress
 	if a.client == b.client && a.number == b.number {
 		return "", errors.New("that is the same event twice; name two")
 	}
-	if err := find(ctx, disk, []*sought{a, b}, progress); err != nil {
+	if err := find(ctx, disk, []*target{a, b}, progress); err != nil {
 		return "", err
 	}
 	if b.order < a.order {
@@ -60,7 +60,7 @@ func Explain(ctx context.Context, disk journal.Disk, one, other string, progress
 	return describe(a) + describe(b) + "\n" + compare(a, b) + "\n", nil
 }
 
-func find(ctx context.Context, disk journal.Disk, wanted []*sought, progress func(done, total int64)) error {
+func find(ctx context.Context, disk journal.Disk, wanted []*target, progress func(done, total int64)) error {
 	h, found := &history{onMembership: func(client.Membership) {}}, 0
 	h.onNotes = func([]uint16) {
 		for _, s := range wanted {
@@ -76,7 +76,7 @@ func find(ctx context.Context, disk journal.Disk, wanted []*sought, progress fun
 			for _, s := range wanted {
 				if batch.Events[i].Client == s.client && batch.Events[i].Number == s.number && s.order == 0 {
 					found++
-					s.moment, s.batch, s.index, s.order = h.moment, batch, i, found
+					s.snapshot, s.batch, s.index, s.order = h.snapshot, batch, i, found
 					s.batch.Events = slices.Clone(batch.Events) // their payloads are not looked at
 				}
 			}
@@ -104,7 +104,7 @@ func find(ctx context.Context, disk journal.Disk, wanted []*sought, progress fun
 	return missing
 }
 
-func describe(s *sought) string {
+func describe(s *target) string {
 	e := s.event()
 	k := s.model.clocks[e.Client]
 	adjusted := k.adjust(e.Timestamp)
@@ -123,7 +123,7 @@ func describe(s *sought) string {
 }
 
 // compare explains two events, of which a is the earlier on the feed.
-func compare(a, b *sought) string {
+func compare(a, b *target) string {
 	x, y := a.event(), b.event()
 	first, second := name(x), name(y)
 	switch {
@@ -134,7 +134,7 @@ func compare(a, b *sought) string {
 			"Their times may be on different clocks, and no one model compared them.", first, second)
 	}
 	m := a.model
-	if !a.binds(b.moment, y.Client) {
+	if !a.binds(b.snapshot, y.Client) {
 		m = b.model
 	}
 	arrived, gap := first, time.Duration(y.Arrival-x.Arrival)
@@ -155,13 +155,13 @@ func compare(a, b *sought) string {
 		return text + fmt.Sprintf("%s is ahead all the same, because it is flagged late: its place had gone, so it was released at once.", first)
 	case a.batch.Forced:
 		return text + fmt.Sprintf("%s is ahead all the same, because its batch reached the limit on size or span, and was cut by corrected time.", first)
-	case !a.binds(b.moment, y.Client):
+	case !a.binds(b.snapshot, y.Client):
 		return text + fmt.Sprintf("%s was released under an earlier model, while the sequencer was not waiting for client %d.", first, y.Client)
 	}
 	return text + "The model does NOT justify this order. Run 'tommy audit' on the journal."
 }
 
-func shared(a, b *sought) string {
+func shared(a, b *target) string {
 	events, m := a.batch.Events, a.model
 	const listed = "\nWithin a batch, events are listed by corrected time, which claims no order."
 	if !m.beats(a.event(), b.event()) && !m.beats(b.event(), a.event()) {

@@ -12,22 +12,22 @@ import (
 	"example.com/tommy/internal/tools/inspect"
 )
 
-// standing says who held batches up, and in which login. It never changes.
-type standing struct {
+// membership says who held batches up, and in which login. It never changes.
+type membership struct {
 	live   [wire.MaxClient + 1]bool
 	logins [wire.MaxClient + 1]uint32
 }
 
-// moment is what was in force when a batch was released.
-type moment struct {
-	model    *model
-	standing *standing
-	run      int // counts the sequencer's starts and changes of leader, each with a clock of its own
+// snapshot is what was in force when a batch was released.
+type snapshot struct {
+	model      *model
+	membership *membership
+	run        int // counts the sequencer's starts and changes of leader, each with a clock of its own
 }
 
-// history reads a journal, and keeps track of the moment.
+// history reads a journal, and keeps the snapshot up to date.
 type history struct {
-	moment
+	snapshot
 	reader *journal.Reader
 	time   int64
 
@@ -43,10 +43,10 @@ func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(don
 	}
 	defer h.reader.Close()
 	total, _ := journal.Size(disk) // only for the progress bar
-	h.standing = new(standing)
+	h.membership = new(membership)
 	var all []uint16
 	for id := range uint16(wire.MaxClient + 1) {
-		all, h.standing.live[id] = append(all, id), h.reader.Ledger.Clients[id].Live
+		all, h.membership.live[id] = append(all, id), h.reader.Ledger.Clients[id].Live
 	}
 	h.model = newModel(h.reader.Ledger, nil, all)
 
@@ -74,9 +74,9 @@ func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(don
 // takeLogins follows the batches of their group: a login takes effect only once that is committed.
 func (h *history) takeLogins(logins []uint16) {
 	if len(logins) > 0 {
-		h.standing = new(*h.standing)
+		h.membership = new(*h.membership)
 		for _, id := range logins {
-			h.standing.logins[id]++
+			h.membership.logins[id]++
 		}
 	}
 }
@@ -101,20 +101,20 @@ func (h *history) takeBatch(batch client.Batch) error {
 }
 
 func (h *history) takeMembership(notice client.Membership) error {
-	h.standing = new(*h.standing)
-	h.standing.live[notice.Client] = notice.Change == feed.Joined.String()
+	h.membership = new(*h.membership)
+	h.membership.live[notice.Client] = notice.Change == feed.Joined.String()
 	h.onMembership(notice)
 	return nil
 }
 
-// binds reports whether the sequencer, at an earlier moment, had to place its batch before all
+// binds reports whether the sequencer, at an earlier snapshot, had to place its batch before all
 // that a client's event, released at a later one, could turn out to be. It had to if nothing
 // changed in between, or if it was then waiting for that login's watermark.
-func (then moment) binds(later moment, id uint16) bool {
-	if then.run != later.run || then.standing.logins[id] != later.standing.logins[id] || then.model.clocks[id] == nil {
+func (then snapshot) binds(later snapshot, id uint16) bool {
+	if then.run != later.run || then.membership.logins[id] != later.membership.logins[id] || then.model.clocks[id] == nil {
 		return false
 	}
-	return then.model == later.model || then.standing.live[id]
+	return then.model == later.model || then.membership.live[id]
 }
 
 func name(event *client.Event) string { return fmt.Sprintf("%d:%d", event.Client, event.Number) }

@@ -58,7 +58,7 @@ type ClientReport struct {
 	Exclusions uint64   `json:"exclusions"`
 	Gained     uint64   `json:"gained"` // events ranked before another client's that arrived earlier
 	Lost       uint64   `json:"lost"`   // events ranked after another client's that arrived later
-	Sources    []string `json:"timestamp_sources"`
+	Stamps     []string `json:"timestamp_sources"`
 	// WorstUncertainty is over every epoch, also those that Clock leaves out.
 	WorstUncertainty int64    `json:"worst_uncertainty_ns"`
 	Clock            []Sample `json:"clock"`
@@ -80,7 +80,7 @@ func newReport(journal string) *Report {
 
 func (r *Report) of(id uint16) *ClientReport {
 	if r.byID[id] == nil {
-		r.byID[id] = &ClientReport{Client: id, Sources: []string{}, Clock: []Sample{}, stride: 1}
+		r.byID[id] = &ClientReport{Client: id, Stamps: []string{}, Clock: []Sample{}, stride: 1}
 	}
 	return r.byID[id]
 }
@@ -125,8 +125,8 @@ func (r *Report) sample(now int64, m *model, touched []uint16) {
 		c, local := r.of(id), now-k.offset
 		c.last = Sample{Time: now, Offset: k.adjust(local) - local, Uncertainty: k.uncertainty}
 		c.WorstUncertainty = max(c.WorstUncertainty, k.uncertainty)
-		if source := k.stamps.String(); !slices.Contains(c.Sources, source) {
-			c.Sources = append(c.Sources, source)
+		if stamps := k.stamps.String(); !slices.Contains(c.Stamps, stamps) {
+			c.Stamps = append(c.Stamps, stamps)
 		}
 		if len(c.Clock) == maxSamples {
 			for i := range maxSamples / 2 {
@@ -196,7 +196,7 @@ func (r *Report) String() string {
 	fmt.Fprintln(table, "CLIENT\tEVENTS\tGAINED\tLOST\tLATE\tEXCLUDED\tSTAMPS\tUNCERTAINTY, LAST / WORST\tOFFSET, FIRST TO LAST")
 	for _, c := range r.Clients {
 		fmt.Fprintf(table, "%d\t%d\t%s\t%s\t%d\t%d\t%s\t%s\t%s\n", c.Client, c.Events, c.Share(c.Gained), c.Share(c.Lost),
-			c.Late, c.Exclusions, strings.Join(c.Sources, ","), c.Uncertainties(), c.Span())
+			c.Late, c.Exclusions, strings.Join(c.Stamps, ","), c.Uncertainties(), c.Span())
 	}
 	_ = table.Flush() // a Builder cannot fail
 	fmt.Fprintf(&text, "\nGained and lost count events that went ahead of, or fell behind, their order of arrival.\n%s\n", r.Verdict())

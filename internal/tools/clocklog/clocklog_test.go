@@ -25,12 +25,12 @@ const (
 
 func lines(each ...string) string { return strings.Join(each, "\n") + "\n" }
 
-func tracked(source, offset, leap string) string {
-	return "2026-12-20 09:30:00 " + source + "     -3.541      0.075 " + offset + " " + leap + "  1  2.9e-06 -2.0e-07  1.5e-04  3.4e-06  8.3e-05"
+func tracked(server, offset, leap string) string {
+	return "2026-12-20 09:30:00 " + server + "     -3.541      0.075 " + offset + " " + leap + "  1  2.9e-06 -2.0e-07  1.5e-04  3.4e-06  8.3e-05"
 }
 
-func measured(source, status, offset string) string {
-	return "2026-12-20 09:30:00 " + source + "    " + status + "  -4 -4 1.00 " + offset + "  2.2e-05  1.5e-07  0.0e+00  0.0e+00 7F7F0101 4B K K"
+func measured(server, status, offset string) string {
+	return "2026-12-20 09:30:00 " + server + "    " + status + "  -4 -4 1.00 " + offset + "  2.2e-05  1.5e-07  0.0e+00  0.0e+00 7F7F0101 4B K K"
 }
 
 func byteArray(text string) string {

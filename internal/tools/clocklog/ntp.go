@@ -42,9 +42,9 @@ func parseNTP(line string) (sample, bool) {
 		return sample{format: tracking, clock: "tracking", offset: offset, locked: leap != "?" && stratum != "0"}, true
 	}
 	if m := measurementsLine.FindStringSubmatch(line); m != nil {
-		source, leap, tests, offset := m[1], m[2], m[3], m[4]
+		server, leap, tests, offset := m[1], m[2], m[3], m[4]
 		locked := leap != "?" && !strings.Contains(tests, "0")
-		return sample{format: measurements, clock: clockName("measurements", source), offset: offset, locked: locked}, true
+		return sample{format: measurements, clock: clockName("measurements", server), offset: offset, locked: locked}, true
 	}
 	if m := loopstatsLine.FindStringSubmatch(line); m != nil {
 		return sample{format: loopstats, clock: "loopstats", offset: m[1], locked: true}, true

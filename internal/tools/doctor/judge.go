@@ -44,27 +44,27 @@ func (f Finding) String() string {
 
 var checks = []struct {
 	name  string
-	judge func(*exam) Finding
+	judge func(*checker) Finding
 }{
-	{"kernel", (*exam).kernel},
-	{"capabilities", (*exam).capabilities},
-	{"memlock", (*exam).memlock},
-	{"link", (*exam).link},
-	{"xdp mode", (*exam).xdpMode},
-	{"xdp program", (*exam).program},
-	{"queues", (*exam).queues},
-	{"mtu", (*exam).mtu},
-	{"timestamping", (*exam).timestamping},
-	{"nic clock", (*exam).nicClock},
-	{"cpu isolation", (*exam).isolation},
-	{"interrupts", (*exam).interrupts},
-	{"numa", (*exam).numa},
-	{"multicast route", (*exam).routes},
-	{"journal disk", (*exam).disk},
+	{"kernel", (*checker).kernel},
+	{"capabilities", (*checker).capabilities},
+	{"memlock", (*checker).memlock},
+	{"link", (*checker).link},
+	{"xdp mode", (*checker).xdpMode},
+	{"xdp program", (*checker).program},
+	{"queues", (*checker).queues},
+	{"mtu", (*checker).mtu},
+	{"timestamping", (*checker).timestamping},
+	{"nic clock", (*checker).nicClock},
+	{"cpu isolation", (*checker).isolation},
+	{"interrupts", (*checker).interrupts},
+	{"numa", (*checker).numa},
+	{"multicast route", (*checker).routes},
+	{"journal disk", (*checker).disk},
 }
 
-// exam is facts beside the settings that they must serve.
-type exam struct {
+// checker is facts beside the settings that they must serve.
+type checker struct {
 	*Facts
 	settings *config.Config
 	needXDP  Verdict // for something that only AF_XDP needs; OK on the UDP path
@@ -74,7 +74,7 @@ type exam struct {
 // Judge returns a finding for each check. Unless the data path was chosen, what only AF_XDP needs
 // is a warning.
 func Judge(facts *Facts, settings *config.Config, pathChosen bool) []Finding {
-	e := &exam{Facts: facts, settings: settings, needXDP: OK, dev: shellWord(facts.Link.Name)}
+	e := &checker{Facts: facts, settings: settings, needXDP: OK, dev: shellWord(facts.Link.Name)}
 	if settings.Datapath == "af_xdp" {
 		e.needXDP = Fail
 	} else if !pathChosen {
@@ -101,14 +101,16 @@ func (f Finding) fix(format string, args ...any) Finding {
 }
 
 // forXDP reports something that stands in the way of AF_XDP alone.
-func (e *exam) forXDP(format string, args ...any) Finding {
+func (e *checker) forXDP(format string, args ...any) Finding {
 	if e.needXDP == OK {
 		format += "; the UDP path does not mind"
 	}
 	return found(e.needXDP, format, args...)
 }
 
-func unseen(what string, why error) Finding { return found(Warn, "could not see %s (%v)", what, why) }
+func unreadable(what string, why error) Finding {
+	return found(Warn, "could not see %s (%v)", what, why)
+}
 
 var plainWord = regexp.MustCompile(`^[\w./:@-]+$`)
 

@@ -5,7 +5,7 @@ import (
 )
 
 // pinned returns the CPUs that the settings give to the ordering thread and the workers.
-func (e *exam) pinned() []int {
+func (e *checker) pinned() []int {
 	cpus := slices.Clone(e.settings.Threads.WorkerCPUs)
 	if e.settings.Threads.CPU >= 0 {
 		cpus = append(cpus, e.settings.Threads.CPU)
@@ -18,12 +18,12 @@ func without(cpus, others []int) []int {
 	return slices.DeleteFunc(slices.Clone(cpus), func(cpu int) bool { return slices.Contains(others, cpu) })
 }
 
-func (e *exam) isolation() Finding {
+func (e *checker) isolation() Finding {
 	cpus, pinned := e.CPUs, e.pinned()
 	absent, shared := without(pinned, cpus.Online), without(pinned, cpus.Isolated)
 	switch {
 	case cpus.Err != nil:
-		return unseen("the CPUs", cpus.Err).fix("mount -t sysfs sysfs /sys")
+		return unreadable("the CPUs", cpus.Err).fix("mount -t sysfs sysfs /sys")
 	case len(absent) > 0:
 		return found(Fail, "CPU %s is not online", list(absent)).fix("choose threads.cpu and threads.worker_cpus from %s", list(cpus.Online))
 	case e.settings.Threads.CPU < 0 && len(cpus.Isolated) > 0:
@@ -39,7 +39,7 @@ func (e *exam) isolation() Finding {
 
 const ownSysfs = "run with sudo where /sys shows the interface, as under ip netns exec"
 
-func (e *exam) interrupts() Finding {
+func (e *checker) interrupts() Finding {
 	cpu, all := e.settings.Threads.CPU, e.Device.Interrupts
 	var clashing []int
 	for _, interrupt := range all {
@@ -49,7 +49,7 @@ func (e *exam) interrupts() Finding {
 	}
 	switch {
 	case e.Device.Err != nil:
-		return unseen("the interrupts", e.Device.Err).fix(ownSysfs)
+		return unreadable("the interrupts", e.Device.Err).fix(ownSysfs)
 	case len(all) == 0:
 		return found(OK, "%s shows no MSI interrupts", e.dev)
 	case cpu < 0:
@@ -69,7 +69,7 @@ func (e *exam) interrupts() Finding {
 	return finding.fix("stop irqbalance, then: echo %s | sudo tee%s", list(others), files)
 }
 
-func (e *exam) numa() Finding {
+func (e *checker) numa() Finding {
 	node := e.Device.Node
 	var near []int
 	for _, cpu := range e.CPUs.Online {
@@ -80,11 +80,11 @@ func (e *exam) numa() Finding {
 	far := without(e.pinned(), near)
 	switch {
 	case e.CPUs.Err != nil:
-		return unseen("the CPUs", e.CPUs.Err).fix("mount -t sysfs sysfs /sys")
+		return unreadable("the CPUs", e.CPUs.Err).fix("mount -t sysfs sysfs /sys")
 	case !slices.ContainsFunc(e.CPUs.Online, func(cpu int) bool { return e.CPUs.Node[cpu] != e.CPUs.Node[e.CPUs.Online[0]] }):
 		return found(OK, "one node")
 	case e.Device.Err != nil:
-		return unseen("the NIC's node", e.Device.Err).fix(ownSysfs)
+		return unreadable("the NIC's node", e.Device.Err).fix(ownSysfs)
 	case len(near) == 0:
 		return found(OK, "no CPU is nearer to %s than another", e.dev)
 	case e.settings.Threads.CPU < 0:

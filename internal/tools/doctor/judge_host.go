@@ -13,10 +13,10 @@ import (
 	"example.com/tommy/internal/protocol/wire"
 )
 
-func (e *exam) kernel() Finding {
+func (e *checker) kernel() Finding {
 	var major, minor int
 	if _, err := fmt.Sscanf(e.Kernel, "%d.%d", &major, &minor); err != nil {
-		return unseen("the version in "+e.Kernel, err).fix("check with uname -r that it is 5.11 or later")
+		return unreadable("the version in "+e.Kernel, err).fix("check with uname -r that it is 5.11 or later")
 	}
 	switch {
 	case major < 5 || major == 5 && minor < 11:
@@ -27,7 +27,7 @@ func (e *exam) kernel() Finding {
 	return found(OK, "Linux %s", e.Kernel)
 }
 
-func (e *exam) capabilities() Finding {
+func (e *checker) capabilities() Finding {
 	var held, lacking []string
 	verdict := OK
 	need := func(name string, has bool, otherwise Verdict) {
@@ -58,14 +58,14 @@ func (e *exam) capabilities() Finding {
 	return found(OK, "the UDP path needs none")
 }
 
-func (e *exam) usesLowPort() bool {
+func (e *checker) usesLowPort() bool {
 	s := e.settings
 	ports := []uint16{s.Listen.Port(), s.Clocks.Listen.Port(), s.Rerequest.Listen.Port(), s.HTTP.Port()}
 	return slices.ContainsFunc(ports, func(port uint16) bool { return port > 0 && port < 1024 }) ||
 		slices.ContainsFunc(s.Clients, func(c config.Client) bool { return c.Source == wire.SourcePTP4L })
 }
 
-func (e *exam) memlock() Finding {
+func (e *checker) memlock() Finding {
 	const frameSize, forSending = 2 << 10, 4 << 20
 	frames := uint64(1) << bits.Len(uint(e.settings.XDP.Frames-1))
 	needed := uint64(e.Link.Queues) * (frames*frameSize + forSending)
@@ -86,7 +86,7 @@ func (e *exam) memlock() Finding {
 	return found(verdict, "limit %s, and AF_XDP locks %s", limit, humanize.IBytes(needed)).fix("ulimit -l %d, or grant CAP_IPC_LOCK", needed>>10)
 }
 
-func (e *exam) disk() Finding {
+func (e *checker) disk() Finding {
 	journal, disk := e.settings.Journal, e.Disk
 	dir, free := shellWord(journal.Dir), humanize.IBytes(disk.Free)
 	segment, retention := uint64(journal.Segment), uint64(journal.Retention)
@@ -95,7 +95,7 @@ func (e *exam) disk() Finding {
 	case journal.Dir == "":
 		return found(Warn, "no journal, so a restart may lose or double events").fix(move)
 	case disk.Err != nil:
-		return unseen(dir, disk.Err).fix("run with sudo")
+		return unreadable(dir, disk.Err).fix("run with sudo")
 	case disk.NotFolder:
 		return found(Fail, "a file is in the way of %s", dir).fix(move)
 	case disk.ReadOnly:

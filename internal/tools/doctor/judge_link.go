@@ -13,7 +13,7 @@ const (
 	fullMTU    = 1500
 )
 
-func (e *exam) link() Finding {
+func (e *checker) link() Finding {
 	switch {
 	case !e.Link.Up:
 		return found(Fail, "%s is down", e.dev).fix("ip link set dev %s up", e.dev)
@@ -23,7 +23,7 @@ func (e *exam) link() Finding {
 	return found(OK, "%s is up", e.dev)
 }
 
-func (e *exam) xdpMode() Finding {
+func (e *checker) xdpMode() Finding {
 	link, wanted := e.Link, e.settings.XDP.Mode
 	const other = `choose a NIC whose driver has it, or set xdp.mode = "auto"`
 	switch {
@@ -34,7 +34,7 @@ func (e *exam) xdpMode() Finding {
 	case wanted == "generic":
 		return found(OK, "generic, as configured")
 	case link.FeaturesErr != nil:
-		return unseen("the driver's modes, which Linux reports from 6.3", link.FeaturesErr).fix("read the mode in tommy status once it runs")
+		return unreadable("the driver's modes, which Linux reports from 6.3", link.FeaturesErr).fix("read the mode in tommy status once it runs")
 	case !link.Native && (wanted == "copy" || wanted == "zero-copy"):
 		return e.forXDP("the driver has no XDP, and xdp.mode is %q", wanted).fix(other)
 	case !link.Native:
@@ -49,7 +49,7 @@ func (e *exam) xdpMode() Finding {
 	return found(OK, "native copy; the driver has no zero-copy")
 }
 
-func (e *exam) program() Finding {
+func (e *checker) program() Finding {
 	p, hook := e.Program, "xdp"
 	if p.Generic {
 		hook = "xdpgeneric"
@@ -58,7 +58,7 @@ func (e *exam) program() Finding {
 	case p.ID == 0:
 		return found(OK, "none attached")
 	case p.NameErr != nil:
-		return unseen(fmt.Sprintf("whether program %d is Tommy's own", p.ID), p.NameErr).fix("run with sudo")
+		return unreadable(fmt.Sprintf("whether program %d is Tommy's own", p.ID), p.NameErr).fix("run with sudo")
 	case p.Name == ownProgram:
 		return found(OK, "program %d is Tommy's own, so a sequencer is running", p.ID)
 	}
@@ -70,7 +70,7 @@ func (e *exam) program() Finding {
 		fix("stop its owner (bpftool link lists them), or: ip link set dev %s %s off", e.dev, hook)
 }
 
-func (e *exam) queues() Finding {
+func (e *checker) queues() Finding {
 	const spareCPUs = 3 // what the automatic layout wants beside the workers
 	link, threads, kind := e.Link, e.settings.Threads, "rx"
 	if link.Combined {
@@ -86,14 +86,14 @@ func (e *exam) queues() Finding {
 	case e.needXDP == OK:
 		return found(OK, "%d; the UDP path reads one socket", link.Queues)
 	case link.QueuesErr != nil:
-		return unseen("how many", link.QueuesErr).fix("ethtool -l %s", e.dev)
+		return unreadable("how many", link.QueuesErr).fix("ethtool -l %s", e.dev)
 	case link.Queues > room:
 		return found(Warn, "%d, with CPUs to poll %d", link.Queues, room).fix("ethtool -L %s %s %d", e.dev, kind, room)
 	}
 	return found(OK, "%d", link.Queues)
 }
 
-func (e *exam) mtu() Finding {
+func (e *checker) mtu() Finding {
 	// Native XDP wants a frame in one page, beside its headroom, the kernel's notes and a header.
 	onePage := e.PageSize - 256 - 320 - 14
 	mtu := e.Link.MTU
@@ -113,7 +113,7 @@ func (e *exam) mtu() Finding {
 }
 
 // needStamps is the verdict on something that only NIC stamps need.
-func (e *exam) needStamps() Verdict {
+func (e *checker) needStamps() Verdict {
 	switch e.settings.Clocks.Timestamping {
 	case "hardware":
 		return Fail
@@ -123,14 +123,14 @@ func (e *exam) needStamps() Verdict {
 	return Warn
 }
 
-func (e *exam) timestamping() Finding {
+func (e *checker) timestamping() Finding {
 	const eventPort = 319
 	s, verdict := e.Stamps, e.needStamps()
 	switch {
 	case verdict == OK:
 		return found(OK, "software, as configured")
 	case s.Err != nil:
-		return unseen("what the NIC stamps", s.Err).fix("ethtool -T %s", e.dev)
+		return unreadable("what the NIC stamps", s.Err).fix("ethtool -T %s", e.dev)
 	case e.Link.Loopback && verdict == Warn:
 		return found(OK, "software, which is all that loopback has")
 	case !s.Transmit || !s.Receive || s.ClockIndex < 0:
@@ -149,11 +149,11 @@ func (e *exam) timestamping() Finding {
 	return found(OK, "hardware, in both directions")
 }
 
-func (e *exam) nicClock() Finding {
+func (e *checker) nicClock() Finding {
 	s := e.Stamps
 	switch {
 	case s.Err != nil:
-		return unseen("the NIC's clock", s.Err).fix("ethtool -T %s", e.dev)
+		return unreadable("the NIC's clock", s.Err).fix("ethtool -T %s", e.dev)
 	case s.ClockIndex < 0 && e.needStamps() == Fail:
 		return found(Fail, "none").fix(`choose a NIC that has one, or set clocks.timestamping = "auto"`)
 	case s.ClockIndex < 0:
@@ -165,7 +165,7 @@ func (e *exam) nicClock() Finding {
 }
 
 // routes reports the worst of the feed's destinations, or all if they are well.
-func (e *exam) routes() Finding {
+func (e *checker) routes() Finding {
 	var well []string
 	var warning Finding
 	for _, route := range e.Routes {
@@ -184,7 +184,7 @@ func (e *exam) routes() Finding {
 	return found(OK, "%s", strings.Join(well, ", "))
 }
 
-func (e *exam) route(r Route) Finding {
+func (e *checker) route(r Route) Finding {
 	add := fmt.Sprintf("ip route replace %s dev %s", r.To.WithZone(""), e.dev)
 	if !r.To.IsMulticast() {
 		switch {

@@ -98,7 +98,7 @@ func writeCSV(w io.Writer, r Result) error {
 	for i := 0; i < len(r.placed) && err == nil; i++ {
 		event := r.placed[i]
 		id, client, timestamp := r.row(event)
-		err = out.Write([]string{strconv.Itoa(int(event.rank)), r.confidence(event, -1), inert(id), inert(client), date(timestamp), date(event.corrected)})
+		err = out.Write([]string{strconv.Itoa(int(event.rank)), r.confidence(event, -1), escapeFormula(id), escapeFormula(client), date(timestamp), date(event.corrected)})
 	}
 	out.Flush()
 	return out.Error()
@@ -107,8 +107,8 @@ func writeCSV(w io.Writer, r Result) error {
 // innerFormula is where a spreadsheet that splits at semicolons would start a formula.
 var innerFormula = regexp.MustCompile(`;([ "]*[-=+@])`)
 
-// inert puts an apostrophe before text that a spreadsheet might run as a formula, or change as a number.
-func inert(text string) string {
+// escapeFormula puts an apostrophe before text that a spreadsheet might run as a formula, or change as a number.
+func escapeFormula(text string) string {
 	if text = printable(text); strings.Contains(text, ";") {
 		text = innerFormula.ReplaceAllString(text, ";'$1")
 	}

@@ -68,7 +68,7 @@ func (e *Events) clocks(windows map[string][]int64) ([]core.Clock, error) {
 	for number, client := range e.clients {
 		window := slices.Clone(windows[client.name])
 		if len(window) == 0 {
-			return nil, fmt.Errorf("%s:%d: client %q has no corrections; give it at least one (0 for an exact clock)", e.source, client.firstLine, client.name)
+			return nil, fmt.Errorf("%s:%d: client %q has no corrections; give it at least one (0 for an exact clock)", e.file, client.firstLine, client.name)
 		}
 		least, most := slices.Min(window), slices.Max(window)
 		if least < -maxTime || most > maxTime || most-least > maxSpread {
@@ -136,7 +136,7 @@ func (e *Events) byCore(clocks []core.Clock, threshold float64) ([]placed, error
 	for client, queue := range queues {
 		for _, index := range queue {
 			if err := sequencer.Push(client, e.rows[index].timestamp); err != nil {
-				return nil, fmt.Errorf("%s:%d: %w; check the units of timestamps and corrections", e.source, e.rows[index].line, err)
+				return nil, fmt.Errorf("%s:%d: %w; check the units of timestamps and corrections", e.file, e.rows[index].line, err)
 			}
 		}
 	}

@@ -139,7 +139,7 @@ func TestCSVIsSafeInASpreadsheet(t *testing.T) {
 		"a1": "a1", "42": "42", "é": "é", "=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@A1": "'@A1", "007": "'007", "1E5": "'1E5",
 		"1797724800000100001": "'1797724800000100001", "a;=1": "a;'=1", "a\t=1": `'"a\t=1"`,
 	} {
-		if got := inert(text); got != want {
+		if got := escapeFormula(text); got != want {
 			t.Errorf("%q became %q, want %q", text, got, want)
 		}
 	}

@@ -27,7 +27,7 @@ type Notation struct {
 
 // Events is an events file. It holds no pointer for each event, so that millions cost the garbage collector nothing.
 type Events struct {
-	source    string
+	file      string
 	rows      []event
 	ids       []byte
 	clients   []client
@@ -55,7 +55,7 @@ func (e *Events) id(index int32) []byte {
 // ReadEvents reads UTF-8 text with the columns id, client, timestamp and perhaps true_time.
 func ReadEvents(name string, text io.Reader, notation Notation) (*Events, error) {
 	r := eventReader{
-		Events: &Events{source: name}, numbers: map[string]uint16{},
+		Events: &Events{file: name}, numbers: map[string]uint16{},
 		timestamp: timeColumn{name: "timestamp", Notation: notation}, trueTime: timeColumn{name: "true_time", Notation: notation},
 	}
 	if err := (table{[]string{"id", "client", "timestamp"}, []string{"true_time"}}).read(name, text, r.add); err != nil {
@@ -119,7 +119,7 @@ func (e *Events) checkIDs() error {
 		slot := maphash.Bytes(seed, id) % uint64(len(slots))
 		for ; slots[slot] != 0; slot = (slot + 1) % uint64(len(slots)) {
 			if first := slots[slot] - 1; bytes.Equal(e.id(first), id) {
-				return fmt.Errorf("%s:%d: id %q is also on line %d; give each event its own", e.source, e.rows[index].line, id, e.rows[first].line)
+				return fmt.Errorf("%s:%d: id %q is also on line %d; give each event its own", e.file, e.rows[index].line, id, e.rows[first].line)
 			}
 		}
 		slots[slot] = index + 1

@@ -20,7 +20,7 @@ import (
 	"example.com/tommy/internal/tools/inspect"
 )
 
-const beat = 50 * time.Millisecond
+const heartbeatInterval = 50 * time.Millisecond
 
 // Options says what to replay, and how fast.
 type Options struct {
@@ -38,7 +38,7 @@ type player struct {
 
 	// Of the session being played.
 	session   mold.Session
-	outlet    *egress.Writer
+	publisher *egress.Writer
 	history   *feed.History
 	archive   *journal.Archive
 	rerequest *rerequest.Server
@@ -67,7 +67,7 @@ func Run(ctx context.Context, disk journal.Disk, settings *config.Config, option
 	}
 	defer p.port.Close()
 	_, err = inspect.Walk(ctx, reader, func(group *ledger.Group) error { return p.play(ctx, group) })
-	if err == nil && p.outlet == nil {
+	if err == nil && p.publisher == nil {
 		return 0, fmt.Errorf("the journal has no session %q; its last is %s", options.Session, reader.Ledger.Session)
 	}
 	if err == nil {
@@ -95,20 +95,20 @@ func (p *player) play(ctx context.Context, group *ledger.Group) error {
 	}
 	p.due, p.lastTime = p.due+pause, group.Time
 	for now := clock.Now(); now < p.due && ctx.Err() == nil; now = clock.Now() {
-		p.outlet.Heartbeat(now)
-		_ = p.outlet.Flush() // a failure lasts, and is returned below
-		time.Sleep(min(time.Duration(p.due-now), beat))
+		p.publisher.Heartbeat(now)
+		_ = p.publisher.Flush() // a failure lasts, and is returned below
+		time.Sleep(min(time.Duration(p.due-now), heartbeatInterval))
 	}
 	p.history.Append(group.First, group.Count, group.Blocks)
-	p.outlet.Publish(group, clock.Now())
+	p.publisher.Publish(group, clock.Now())
 	p.published += uint64(group.Count)
-	return p.outlet.Flush()
+	return p.publisher.Flush()
 }
 
 func (p *player) begin(first *ledger.Group) (err error) {
 	p.session, p.due, p.lastTime = first.Session, clock.Now(), first.Time
 	p.history, p.archive = feed.NewHistory(p.settings.Rerequest.Memory, first.First), journal.NewArchive(p.disk, p.session)
-	if p.outlet, err = egress.New(p.port, p.settings.Feed.Destinations, p.session, first.First); err != nil {
+	if p.publisher, err = egress.New(p.port, p.settings.Feed.Destinations, p.session, first.First); err != nil {
 		return err
 	}
 	serve := p.settings.Rerequest
@@ -122,12 +122,12 @@ func (p *player) begin(first *ledger.Group) (err error) {
 }
 
 func (p *player) end(ctx context.Context) error {
-	if p.outlet == nil {
+	if p.publisher == nil {
 		return nil
 	}
-	for until := clock.Now() + int64(p.Linger); ; time.Sleep(beat) {
-		p.outlet.EndSession()
-		if err := p.outlet.Flush(); err != nil || ctx.Err() != nil || clock.Now() >= until {
+	for until := clock.Now() + int64(p.Linger); ; time.Sleep(heartbeatInterval) {
+		p.publisher.EndSession()
+		if err := p.publisher.Flush(); err != nil || ctx.Err() != nil || clock.Now() >= until {
 			return err
 		}
 	}

@@ -98,7 +98,7 @@ func (r *Result) makeKeys(dir string) error {
 	folder := filepath.Join(dir, "keys")
 	err := os.Mkdir(folder, 0o700)
 	if err == nil {
-		err = r.handOver(folder)
+		err = r.chownToService(folder)
 	}
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
@@ -115,8 +115,8 @@ func (r *Result) makeKeys(dir string) error {
 	return nil
 }
 
-// handOver gives a new folder to the user that the sequencer will run as.
-func (r *Result) handOver(folder string) error {
+// chownToService gives a new folder to the user that the sequencer will run as.
+func (r *Result) chownToService(folder string) error {
 	if !r.Service {
 		return keys.Adopt(folder)
 	}

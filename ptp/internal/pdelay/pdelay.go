@@ -27,7 +27,7 @@ const (
 	atVersion   = 1
 	atLength    = 2
 	atFlags     = 6
-	atSource    = 20
+	atFrom      = 20
 	atSequence  = 30
 	atControl   = 32
 	atInterval  = 33
@@ -36,7 +36,7 @@ const (
 	atRequester = 44
 	atTLV       = 54
 	atClient    = 64
-	atSession   = 66
+	atToken     = 66
 	atNumber    = 74
 	atStamps    = 82
 )
@@ -57,12 +57,12 @@ var ErrMalformed = errors.New("not a version 1 probe message")
 
 // Message is what varies between messages.
 type Message struct {
-	Type    protocol.MessageType
-	Client  uint16
-	Session uint64
-	Number  uint64
-	Time    int64 // T2 in a Response, T3 in a FollowUp; never negative
-	Stamps  uint8 // where Time was taken: a stamp.Source
+	Type   protocol.MessageType
+	Client uint16
+	Token  uint64
+	Number uint64
+	Time   int64 // T2 in a Response, T3 in a FollowUp; never negative
+	Stamps uint8 // where Time was taken: a stamp.Kind
 }
 
 // Encode writes m into buffer, all but the tag, for which the result has room.
@@ -75,12 +75,12 @@ func (m Message) Encode(buffer *[Size]byte) []byte {
 	}
 	if m.Type != Request {
 		port = clientPort
-		putPort(b[atRequester:], m.Session, sequencerPort)
+		putPort(b[atRequester:], m.Token, sequencerPort)
 	}
 	b[0], b[atVersion] = byte(m.Type), protocol.MajorVersion
 	be.PutUint16(b[atLength:], Size)
 	be.PutUint16(b[atFlags:], flags)
-	putPort(b[atSource:], m.Session, port)
+	putPort(b[atFrom:], m.Token, port)
 	be.PutUint16(b[atSequence:], uint16(m.Number))
 	b[atControl], b[atInterval] = controlOther, byte(protocol.MgmtLogMessageInterval)
 	be.PutUint16(b[atSeconds:], uint16(m.Time/second>>32))
@@ -88,7 +88,7 @@ func (m Message) Encode(buffer *[Size]byte) []byte {
 	be.PutUint32(b[atNanos:], uint32(m.Time%second))
 	copy(b[atTLV:], tlvHead)
 	be.PutUint16(b[atClient:], m.Client)
-	be.PutUint64(b[atSession:], m.Session)
+	be.PutUint64(b[atToken:], m.Token)
 	be.PutUint64(b[atNumber:], m.Number)
 	b[atStamps] = m.Stamps
 	return b[:Size-mac.Size]
@@ -121,11 +121,11 @@ func Parse(b []byte) (Message, error) {
 		return Message{}, ErrMalformed
 	}
 	return Message{
-		Type:    kind,
-		Client:  be.Uint16(b[atClient:]),
-		Session: be.Uint64(b[atSession:]),
-		Number:  be.Uint64(b[atNumber:]),
-		Time:    time,
-		Stamps:  b[atStamps],
+		Type:   kind,
+		Client: be.Uint16(b[atClient:]),
+		Token:  be.Uint64(b[atToken:]),
+		Number: be.Uint64(b[atNumber:]),
+		Time:   time,
+		Stamps: b[atStamps],
 	}, nil
 }

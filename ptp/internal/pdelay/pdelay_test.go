@@ -14,9 +14,9 @@ import (
 )
 
 var examples = []Message{
-	{Type: Request, Client: 7, Session: 0x1122334455667788, Number: 65537},
-	{Type: Response, Client: 7, Session: 0x1122334455667788, Number: 65537, Time: 1_800_000_000_000_000_123, Stamps: 1},
-	{Type: FollowUp, Client: 7, Session: 0x1122334455667788, Number: 65537, Time: 1_800_000_000_000_020_456, Stamps: 1},
+	{Type: Request, Client: 7, Token: 0x1122334455667788, Number: 65537},
+	{Type: Response, Client: 7, Token: 0x1122334455667788, Number: 65537, Time: 1_800_000_000_000_000_123, Stamps: 1},
+	{Type: FollowUp, Client: 7, Token: 0x1122334455667788, Number: 65537, Time: 1_800_000_000_000_020_456, Stamps: 1},
 }
 
 func seal(m Message) []byte {
@@ -66,7 +66,7 @@ func FuzzParse(f *testing.F) {
 }
 
 func FuzzParsePlain(f *testing.F) {
-	reply := Plain{Type: Response, Domain: 24, TwoStep: true, Correction: -7, Source: Port{1}, Requester: Port{2}, Sequence: 3, Time: 4}
+	reply := Plain{Type: Response, Domain: 24, TwoStep: true, Correction: -7, From: Port{1}, Requester: Port{2}, Sequence: 3, Time: 4}
 	data := reply.Encode(new([Size]byte))
 	if got, err := ParsePlain(data); err != nil || got != reply {
 		f.Errorf("%+v came back as %+v, %v", reply, got, err)

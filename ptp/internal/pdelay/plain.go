@@ -27,13 +27,13 @@ type Port [10]byte
 
 // Plain is a peer-delay message of IEEE 1588 alone. Nothing authenticates it.
 type Plain struct {
-	Type              protocol.MessageType
-	Domain            uint8
-	TwoStep           bool
-	Correction        int64
-	Source, Requester Port
-	Sequence          uint16
-	Time              int64 // 0 if the sender gave none
+	Type            protocol.MessageType
+	Domain          uint8
+	TwoStep         bool
+	Correction      int64
+	From, Requester Port
+	Sequence        uint16
+	Time            int64 // 0 if the sender gave none
 }
 
 // Encode writes m into buffer.
@@ -47,7 +47,7 @@ func (m Plain) Encode(buffer *[Size]byte) []byte {
 	b[atDomain] = m.Domain
 	binary.BigEndian.PutUint16(b[atFlags:], flags)
 	binary.BigEndian.PutUint64(b[atCorrection:], uint64(m.Correction<<correctionShift))
-	copy(b[atSource:], m.Source[:])
+	copy(b[atFrom:], m.From[:])
 	copy(b[atRequester:], m.Requester[:])
 	return b
 }
@@ -68,7 +68,7 @@ func ParsePlain(b []byte) (Plain, error) {
 		Domain:     b[atDomain],
 		TwoStep:    be.Uint16(b[atFlags:])&protocol.FlagTwoStep != 0,
 		Correction: correction,
-		Source:     Port(b[atSource:]),
+		From:       Port(b[atFrom:]),
 		Requester:  Port(b[atRequester:]),
 		Sequence:   be.Uint16(b[atSequence:]),
 		Time:       time,

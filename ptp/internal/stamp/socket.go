@@ -117,8 +117,8 @@ func (s *Socket) Detach() error {
 	return errors.Join(err, failed)
 }
 
-// Best is the best Source that the socket asks for.
-func (s *Socket) Best() Source {
+// Best is the best Kind that the socket asks for.
+func (s *Socket) Best() Kind {
 	if s.nic != nil {
 		return Hardware
 	}

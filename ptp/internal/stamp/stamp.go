@@ -1,5 +1,5 @@
 // Package stamp is a UDP socket that says when each datagram arrived and left. It is the
-// only code that knows where stamps come from: its callers see steady time and a Source.
+// only code that knows where stamps come from: its callers see steady time and a Kind.
 //
 // Where the NIC gives no stamp the kernel's is used, and failing that the process's clock is
 // read before a send or after a receive. Each errs like a longer queue, which the estimator filters out.
@@ -13,27 +13,27 @@ import (
 	"example.com/tommy/internal/clock"
 )
 
-// Source is where a stamp was taken; greater is nearer the wire. The values travel in probes.
-type Source uint8
+// Kind is where a stamp was taken; greater is nearer the wire. The values travel in probes.
+type Kind uint8
 
-// The sources of a stamp.
+// The kinds of stamp.
 const (
-	User Source = iota
+	User Kind = iota
 	Software
 	Hardware
 )
 
-func (s Source) String() string { return [...]string{"user", "software", "hardware"}[min(s, Hardware)] }
+func (s Kind) String() string { return [...]string{"user", "software", "hardware"}[min(s, Hardware)] }
 
 // Stamp is a time on the steady clock.
 type Stamp struct {
-	Time   int64
-	Source Source
+	Time int64
+	Kind Kind
 }
 
 // flags returns the SO_TIMESTAMPING flags for a socket, and for a datagram whose transmit
 // stamp is wanted. Software stamps stay on beside the NIC's, to fall back on.
-func flags(best Source) (socket int, transmit uint32) {
+func flags(best Kind) (socket int, transmit uint32) {
 	socket, transmit = unix.SOF_TIMESTAMPING_SOFTWARE|unix.SOF_TIMESTAMPING_RX_SOFTWARE, unix.SOF_TIMESTAMPING_TX_SOFTWARE
 	if best == Hardware {
 		socket |= unix.SOF_TIMESTAMPING_RAW_HARDWARE | unix.SOF_TIMESTAMPING_RX_HARDWARE | unix.SOF_TIMESTAMPING_OPT_TX_SWHW

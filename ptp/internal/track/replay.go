@@ -5,10 +5,10 @@ import (
 )
 
 const (
-	// floorDoubt is the floor's deviation at the start of a pass, as a share of the offset's.
-	floorDoubt = 0.4
+	// floorShare is the floor's deviation at the start of a pass, as a share of the offset's.
+	floorShare = 0.4
 	// The filters start from their own state if that much surer than the band, as in congestion.
-	muchSurer = 6
+	ownStateRatio = 6
 	// enoughNear bounds the cost of a replay on a quiet path, where every point counts.
 	enoughNear = 256
 	// usualWander is the place in wanders of a plain crystal: the stiffest filter trusted to run alone.
@@ -21,12 +21,12 @@ func (t *Tracker) replay() {
 	band, n := t.Band(), min(t.Count(), history)
 	start := belief{
 		mean:      [states]float64{band.Offset, band.Drift * 1e9, band.Floor},
-		deviation: [states]float64{band.Error, 4 * band.Error / (band.Span / 1e9), floorDoubt * band.Error},
+		deviation: [states]float64{band.Error, 4 * band.Error / (band.Span / 1e9), floorShare * band.Error},
 	}
 	if t.agreed {
-		if own := t.bank.belief(band.Anchor); muchSurer*own.deviation[offset] < band.Error {
+		if own := t.bank.belief(band.Anchor); ownStateRatio*own.deviation[offset] < band.Error {
 			own.mean[offset] += float64(t.bank.base - band.Base)
-			start = own.doubted()
+			start = own.widened()
 		}
 		start.mean[floor] = t.relearn()
 	} else {
@@ -38,7 +38,7 @@ func (t *Tracker) replay() {
 	t.bank.restart(start)
 	n = t.backward(n)
 
-	start = t.bank.belief(t.bank.at).doubted()
+	start = t.bank.belief(t.bank.at).widened()
 	start.mean[floor] = t.relearn()
 	t.bank.restart(start)
 	for age := n - 1; age >= 0; age-- {
@@ -81,9 +81,9 @@ func (t *Tracker) backward(n int) int {
 	return age
 }
 
-// doubted widens a belief before a pass, in which the points behind it will count again.
-func (b belief) doubted() belief {
-	doubt := 2 * b.deviation[offset]
-	b.deviation = [states]float64{doubt, 2 * b.deviation[drift], floorDoubt * doubt}
+// widened returns a less certain belief for a pass, in which the points behind it will count again.
+func (b belief) widened() belief {
+	deviation := 2 * b.deviation[offset]
+	b.deviation = [states]float64{deviation, 2 * b.deviation[drift], floorShare * deviation}
 	return b
 }

@@ -25,17 +25,17 @@ const (
 	errorPerDeviation = 1.7
 	// Also from simulation: the filters are a little too sure of themselves, and blending gains
 	// a little less than it would if the band's error were independent (a power of 0.5).
-	caution   = 1.12
-	blendGain = 0.4
+	safetyFactor = 1.12
+	blendGain    = 0.4
 	// apartShare is how much of the variance between band and filters counts as error.
 	apartShare = 0.3
-	// Up to youth exchanges, too few have been seen to show how bad a fit can be.
-	youth, youthCaution = 112, 0.21
+	// Up to warmUp exchanges, too few have been seen to show how bad a fit can be.
+	warmUp, warmUpMargin = 112, 0.21
 	// disagreement is how many times its Error the band may lie from the filters, past slack.
 	disagreement = 4
 	slack        = 400
-	// A floor that no probe has come near for longestSunk exchanges belongs to an old route.
-	longestSunk = 256
+	// A floor that no probe has come near for maxLowFloors exchanges belongs to an old route.
+	maxLowFloors = 256
 )
 
 // Fix is the estimate at one moment.
@@ -48,14 +48,14 @@ type Fix struct {
 
 // Tracker estimates one clock. The zero value knows nothing.
 type Tracker struct {
-	envelope envelope.Filter
-	bank     bank
-	agreed   bool // between bank and envelope
-	sunk     int  // checks in a row at which the bank's floor lay under the band's
+	envelope  envelope.Filter
+	bank      bank
+	agreed    bool // between bank and envelope
+	lowFloors int  // checks in a row at which the bank's floor lay under the band's
 
-	ring     [history][2]envelope.Point
-	replayed int // the count at the last replay
-	repairs  int // recent replays out of turn; each doubles the wait for the next, to bound the cost
+	ring         [history][2]envelope.Point
+	replayed     int // the count at the last replay
+	extraReplays int // recent replays out of turn; each doubles the wait for the next, to bound the cost
 }
 
 // Count is the number of exchanges added.
@@ -78,10 +78,10 @@ func (t *Tracker) Add(points [2]envelope.Point) {
 	switch since := t.Count() - t.replayed; {
 	case since >= min(max(t.replayed/2, soonestReplay), latestReplay):
 		t.replay()
-		t.repairs /= 2
-	case !t.agreed && since >= soonestReplay<<t.repairs:
+		t.extraReplays /= 2
+	case !t.agreed && since >= soonestReplay<<t.extraReplays:
 		t.replay()
-		t.repairs++
+		t.extraReplays++
 	case since%relearnEvery == 0:
 		t.bank.density = t.bank.evidence.density()
 	}
@@ -93,11 +93,11 @@ func (t *Tracker) check() {
 	band := t.Band()
 	b := t.bank.belief(band.Anchor)
 	limit := disagreement*band.Error + max(min(b.mean[floor], band.Floor), slack)
-	t.sunk++
+	t.lowFloors++
 	if band.Floor-b.mean[floor] <= disagreement*band.Error+slack/2 {
-		t.sunk = 0
+		t.lowFloors = 0
 	}
-	t.agreed = t.sunk < longestSunk && math.Abs(b.mean[offset]+float64(t.bank.base-band.Base)-band.Offset) <= limit &&
+	t.agreed = t.lowFloors < maxLowFloors && math.Abs(b.mean[offset]+float64(t.bank.base-band.Base)-band.Offset) <= limit &&
 		band.Floor-b.mean[floor] <= limit && b.deviation[offset] <= disagreement*band.Error+slack &&
 		math.Abs(b.mean[drift]) <= envelope.MaxDrift*1e9
 }
@@ -118,12 +118,12 @@ func (t *Tracker) At(now int64) Fix {
 		apart := b.mean[offset] + float64(t.bank.base-band.Base) - correction
 		correction += weight * apart
 		fix.Drift += weight * (b.mean[drift]/1e9 - fix.Drift)
-		fix.Floor, fix.Deviation = b.mean[floor], caution*b.deviation[offset]*math.Pow(weight, blendGain)
+		fix.Floor, fix.Deviation = b.mean[floor], safetyFactor*b.deviation[offset]*math.Pow(weight, blendGain)
 		// What the two differ by is error too, and an event's own stamp has some of the noise seen at the floor.
 		fix.Deviation = math.Sqrt(fix.Deviation*fix.Deviation + apartShare*weight*(1-weight)*apart*apart + t.bank.density.variance[0]/8)
 	}
-	young := youth / float64(max(t.Count(), youth))
-	fix.Deviation *= 1 + youthCaution*young*young
+	early := warmUp / float64(max(t.Count(), warmUp))
+	fix.Deviation *= 1 + warmUpMargin*early*early
 	fix.Correction = band.Base + int64(math.Round(correction))
 	return fix
 }
