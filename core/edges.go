@@ -13,6 +13,7 @@ type edgeTable struct {
 // The assembly depends on its layout.
 type edgePair[T int16 | int64] [2]T
 
+// rowStart counts the pairs before a row: row i of the triangle has i+1.
 func rowStart(row int) int { return row * (row + 1) >> 1 }
 
 func pairIndex(i, j int) int { return rowStart(max(i, j)) + min(i, j) }

@@ -28,7 +28,7 @@ type place struct{ client, after int32 }
 // More says that no watermark set the bound. The count is 0 if events are too crowded.
 func (s *Sequencer) gather(wanted int) (count int, bound int64, more bool) {
 	r, first := &s.run, s.heads.earliest().key
-	for range 4 {
+	for range 4 { // each try that overflows the run aims at least eight times nearer
 		aim := first + min(r.gap*int64(wanted), beyondAll-first)
 		heads := s.heads.all()
 		if len(heads) > wanted/2 { // or else most are in the run, and sifting them twice would not pay

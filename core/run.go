@@ -1,10 +1,38 @@
 package core
 
-// A run is the quick way through the common case, in which an event beats all but its nearest
-// neighbours. It lists events by corrected time in an array, and finds the batches there.
-// Whatever it cannot settle it leaves to the general method in batch.go.
+// A run is the earliest waiting events of all clients, copied into one array in order of key
+// (corrected time). It is the quick way through the common case, in which an event beats all but
+// its nearest neighbours: one pass over the array finds hundreds of batches, where the general
+// method in batch.go searches the tree for each. Both find the same batches.
+//
+// A run has a bound: no event outside it, whether waiting or yet to arrive, has a lesser key. An
+// event's reach is its key plus its client's slack, and it beats every event with a key beyond
+// that. So an event whose reach is below the bound beats everything outside the run, and only
+// the run can decide its batch. That is why all the leading batches made of such events may be
+// released in one step, with no look at a watermark in between. The other events stay queued.
+//
+// Say that an event beats another client's if that is more than 10 later, and otherwise they tie.
+// All watermarks are at 170, which is the bound. An event scores 2 for each that beats it and 1
+// for each tie. A batch ends after the kth lowest score if the sum so far is k(k-1); sweep says why.
+//
+//	client   a     b    c    a     b     c
+//	key      100   120  125  133   150   165
+//	reach    110   130  135  143   160   175
+//	score    0     3    4    5     8     10
+//	sum      0     3    7    12    20    30
+//	k(k-1)   0     2    6    12    20    30
+//	batch    [0]   [1 ........]    [2]   waits
+//
+// 120 beats 133, but both tie with 125, so the three share a batch. 165 must wait although its
+// sum fits, since a or b may yet send 170, which would tie with it.
+//
+// With AVX-512, assembly does three of these steps, with the same results as the Go beside it.
+// scoreColumns compares 16 events at once with their next successors, then with their second, and
+// so on while any is in reach. transposeRounds sorts the scores, which are nearly in order, by
+// swapping neighbours 16 values at a time. writeNarrow writes the events out, and gets each
+// confidence from 64 binary searches side by side, one for each correction of a window.
 const (
-	minRun = 5
+	minRun = 5 // with fewer events pending, a run does not pay
 	// A run is merged from the tree if it is short, and otherwise gathered. A gathered one aims
 	// at fullRun events at most, and has room for maxRun.
 	minGathered = 24
@@ -33,8 +61,8 @@ type run struct {
 	events      [maxRun + 1]runEvent
 	typical     int   // a moving average of the lengths of runs
 	gap         int64 // the mean gap between keys in the last gathered run
-	lastBackoff int
-	backoff     int
+	lastBackoff int   // what backoff last started from
+	backoff     int   // batches that go by the general method before the next run
 	scores      sortable
 	gathering
 	scoring
@@ -71,6 +99,7 @@ func (s *Sequencer) releaseRun(dst []Ranked) (_ []Ranked, again bool) {
 		s.closeMerge(count)
 	}
 	r.typical += (done - r.typical) >> 2
+	// This only chooses the method for what comes next, and cannot change a batch.
 	switch {
 	case done < minGathered && (unresolved || long && again && done == 0):
 		r.lastBackoff = min(max(2*r.lastBackoff, minBackoff), maxBackoff)
@@ -136,7 +165,7 @@ func (s *Sequencer) writeRun(released []Ranked, settled []uint32) {
 	s.batches++ // nobody joins or leaves during a run, so lateness may count it as one batch
 	plain := len(released)
 	if hasAVX512 && s.model.narrow.all && !s.clockless {
-		plain = 2 - plain%2
+		plain = 2 - plain%2 // writeNarrow takes events in pairs, after one that is already written
 	}
 	s.listRun(released[:plain], settled[:plain])
 	s.setConfidences(released[:plain])

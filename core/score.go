@@ -37,7 +37,7 @@ func (s *Sequencer) score(count int) {
 	r, edges := &s.run, &s.model.edges
 	r.events[count].key = forever
 	for at := range count {
-		r.scores[at], r.near[at] = uint32(at)*(2*point+1), uint16(at)
+		r.scores[at], r.near[at] = uint32(at)*(2*point+1), uint16(at) // 2 points for each earlier event, and the index
 	}
 	for listed, distance := count-1, 1; listed > 0; distance++ {
 		var inversions int
@@ -45,6 +45,7 @@ func (s *Sequencer) score(count int) {
 		for _, at := range r.inversions[:inversions] {
 			i, j := uint(at)%maxRun, (uint(at)+uint(distance))%maxRun
 			a, b := &r.events[i], &r.events[j]
+			// 1 point moves for a tie and 2 if the later event wins, but none within one client.
 			points := uint32(oneIf(a.client != b.client)*point) << oneIf(a.key > b.key+edges.at(int(b.row), int(a.row)))
 			r.scores[i] += points
 			r.scores[j] -= points

@@ -16,7 +16,8 @@ const (
 //
 // An event of an earlier batch has a lower score than any of a later batch, so sorting by score
 // lines the batches up. The first k beat all the others exactly if their scores add up to k(k-1),
-// which is what they take from each other.
+// since each pair among them adds 2 whoever wins, and any more comes from a later event that one
+// of them fails to beat.
 func (s *Sequencer) sweep(count int, bound int64) (settled []uint32, unresolved bool) {
 	r := &s.run
 	if !s.scoreByVectors(count) {
