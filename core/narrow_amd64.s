@@ -114,10 +114,10 @@ done:
 
 // EVENT points AX at the event of the score in DX.
 #define EVENT \
-	MOVL DX, AX                  \
-	ANDL $(const_maxRun-1), AX   \
+	MOVL   DX, AX                  \
+	ANDL   $(const_maxRun-1), AX   \
 	IMUL3Q $runEvent__size, AX, AX \
-	ADDQ R9, AX
+	ADDQ   R9, AX
 
 // LIST does for the nth event what listRun does, and leaves its lookup as START wants it. R12 and
 // R13 hold the row and key before. In sizes it leaves the pairs, and above them the fillers' count.
@@ -127,13 +127,13 @@ done:
 	NOTL         DX                                        \
 	SHRL         $31, DX                                   \
 	MOVL         DX, (n*Ranked__size+Ranked_Last)(DI)      \
-	MOVL         runEvent_client(AX), DX                     \
+	MOVL         runEvent_client(AX), DX                   \
 	MOVL         DX, (n*Ranked__size+Ranked_Client)(DI)    \
 	IMUL3Q       $client__size, DX, DX                     \
 	INCQ         (client_queue+queue_open)(R10)(DX*1)      \
-	MOVQ         runEvent_timestamp(AX), DX                  \
+	MOVQ         runEvent_timestamp(AX), DX                \
 	MOVQ         DX, (n*Ranked__size+Ranked_Timestamp)(DI) \
-	MOVQ         runEvent_key(AX), BX                        \
+	MOVQ         runEvent_key(AX), BX                      \
 	MOVQ         BX, (n*Ranked__size+Ranked_Corrected)(DI) \
 	MOVQ         BX, DX                                    \
 	SUBQ         R13, DX                                   \
@@ -145,7 +145,7 @@ done:
 	CMPQ         DX, BX                                    \
 	CMOVQLT      BX, DX                                    \
 	VPBROADCASTW DX, y1                                    \
-	MOVL         runEvent_row(AX), BX                        \
+	MOVL         runEvent_row(AX), BX                      \
 	MOVQ         R12, AX                                   \
 	MOVQ         BX, R12                                   \
 	IMUL3L       $(1-0x10000), (R11)(BX*4), sizes          \
