@@ -1,5 +1,8 @@
 // Package mac seals datagrams with HMAC-SHA-256 cut to 128 bits.
 //
+// On amd64 the hashing is hand-written assembly: one message with the SHA extensions, or 16 with
+// AVX-512. Other processors, and builds with the purego tag, use crypto/sha256.
+//
 // A Key is immutable and may be shared. A Signer is scratch space for one goroutine.
 package mac
 
