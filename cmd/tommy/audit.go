@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"encoding/json"
 	"fmt"
 	"os"
 
@@ -11,8 +10,6 @@ import (
 	"example.com/tommy/internal/store/journal"
 	"example.com/tommy/internal/tools/audit"
 )
-
-func init() { commands = append(commands, newAuditCommand, newExplainCommand) }
 
 func newAuditCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -31,11 +28,7 @@ algorithm and not the production core. It exits 1, and names the place, if an or
 		if finish(); err != nil {
 			return err
 		}
-		if *asJSON {
-			err = json.NewEncoder(cmd.OutOrStdout()).Encode(report)
-		} else {
-			_, err = fmt.Fprint(cmd.OutOrStdout(), report)
-		}
+		err = printResult(cmd, report, *asJSON)
 		var html bytes.Buffer
 		if err == nil && *page != "" {
 			if err = report.WriteHTML(&html); err == nil {

@@ -11,8 +11,6 @@ import (
 	"example.com/tommy/internal/server/control"
 )
 
-func init() { commands = append(commands, newClientsCommand) }
-
 func newClientsCommand() *cobra.Command {
 	group := newGroup("clients", "List and change the clients of a running sequencer", "  tommy clients list\n  tommy clients suspend 7",
 		newClientsListCommand(),

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"fmt"
 	"strconv"
 
@@ -11,8 +10,6 @@ import (
 	"example.com/tommy/internal/config/certs"
 	"example.com/tommy/internal/store/cluster"
 )
-
-func init() { commands = append(commands, newClusterCommand) }
 
 func newClusterCommand() *cobra.Command {
 	group := newGroup("cluster", "See and change a cluster of replicas", "  tommy cluster status --config /etc/tommy/tommy.toml",
@@ -58,11 +55,7 @@ func newClusterStatusCommand() *cobra.Command {
 			return err
 		}
 		overview := operator.Survey()
-		if *asJSON {
-			err = json.NewEncoder(cmd.OutOrStdout()).Encode(overview)
-		} else {
-			_, err = fmt.Fprint(cmd.OutOrStdout(), overview)
-		}
+		err = printResult(cmd, overview, *asJSON)
 		if err == nil {
 			_, err = overview.Leader()
 		}

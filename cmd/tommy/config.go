@@ -10,8 +10,6 @@ import (
 	"example.com/tommy/internal/config"
 )
 
-func init() { commands = append(commands, newConfigCommand) }
-
 func newConfigCommand() *cobra.Command {
 	return newGroup("config", "Work with a config file", "  tommy config check tommy.toml", newConfigCheckCommand())
 }

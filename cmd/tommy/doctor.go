@@ -11,8 +11,6 @@ import (
 	"example.com/tommy/internal/tools/doctor"
 )
 
-func init() { commands = append(commands, newDoctorCommand) }
-
 func newDoctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",

@@ -10,8 +10,6 @@ import (
 	"example.com/tommy/internal/tools/setup"
 )
 
-func init() { commands = append(commands, newInitCommand) }
-
 func newInitCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "init",

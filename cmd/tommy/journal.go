@@ -1,16 +1,11 @@
 package main
 
 import (
-	"encoding/json"
-	"fmt"
-
 	"github.com/spf13/cobra"
 
 	"example.com/tommy/internal/store/journal"
 	"example.com/tommy/internal/tools/inspect"
 )
-
-func init() { commands = append(commands, newJournalCommand) }
 
 func newJournalCommand() *cobra.Command {
 	return newGroup("journal", "Print or check a journal", "  tommy journal verify tommy-journal", newDumpCommand(), newVerifyCommand())
@@ -54,11 +49,7 @@ It names file and offset, and exits 1, at the first damage. It changes nothing.`
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return json.NewEncoder(cmd.OutOrStdout()).Encode(summary)
-		}
-		_, err = fmt.Fprint(cmd.OutOrStdout(), summary)
-		return err
+		return printResult(cmd, summary, *asJSON)
 	}
 	return cmd
 }

@@ -12,8 +12,6 @@ import (
 	"example.com/tommy/internal/protocol/wire"
 )
 
-func init() { commands = append(commands, newKeygenCommand) }
-
 func newKeygenCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "keygen [CLIENT...]",

@@ -12,8 +12,6 @@ import (
 	"example.com/tommy/internal/tools/inspect"
 )
 
-func init() { commands = append(commands, newListenCommand) }
-
 func newListenCommand() *cobra.Command {
 	var (
 		config client.SubscriberConfig

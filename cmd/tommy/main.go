@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"os"
 	"os/signal"
@@ -13,8 +14,12 @@ import (
 	"example.com/tommy/bench"
 )
 
-// commands holds a constructor for each subcommand. Each command's file adds its own.
-var commands []func() *cobra.Command
+// commands holds a constructor for each subcommand but those of package bench.
+var commands = []func() *cobra.Command{
+	newAuditCommand, newExplainCommand, newClientsCommand, newClusterCommand, newConfigCommand, newDoctorCommand,
+	newInitCommand, newJournalCommand, newKeygenCommand, newListenCommand, newOrderCommand, newReplayCommand,
+	newSendCommand, newServeCommand, newStatusCommand, newVersionCommand,
+}
 
 func main() { os.Exit(run()) }
 
@@ -76,4 +81,13 @@ func newGroup(name, short, example string, members ...*cobra.Command) *cobra.Com
 	}
 	group.AddCommand(members...)
 	return group
+}
+
+// printResult prints a result as JSON, or else as its String method has it.
+func printResult(cmd *cobra.Command, result fmt.Stringer, asJSON bool) error {
+	if asJSON {
+		return json.NewEncoder(cmd.OutOrStdout()).Encode(result)
+	}
+	_, err := fmt.Fprint(cmd.OutOrStdout(), result)
+	return err
 }

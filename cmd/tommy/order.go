@@ -14,8 +14,6 @@ import (
 	"example.com/tommy/internal/tools/eventfile"
 )
 
-func init() { commands = append(commands, newOrderCommand) }
-
 type orderFlags struct {
 	events, corrections, format, method string
 	unit, correctionUnit                string

@@ -10,8 +10,6 @@ import (
 	"example.com/tommy/internal/tools/replay"
 )
 
-func init() { commands = append(commands, newReplayCommand) }
-
 func newReplayCommand() *cobra.Command {
 	var options replay.Options
 	cmd := &cobra.Command{

@@ -11,8 +11,6 @@ import (
 	"example.com/tommy/client"
 )
 
-func init() { commands = append(commands, newSendCommand) }
-
 func newSendCommand() *cobra.Command {
 	var config client.SenderConfig
 	var timeout time.Duration

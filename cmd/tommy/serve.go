@@ -17,8 +17,6 @@ import (
 	"example.com/tommy/internal/server/monitor"
 )
 
-func init() { commands = append(commands, newServeCommand) }
-
 func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",

@@ -14,8 +14,6 @@ import (
 	"example.com/tommy/internal/server/monitor"
 )
 
-func init() { commands = append(commands, newStatusCommand) }
-
 func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
