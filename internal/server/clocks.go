@@ -37,7 +37,7 @@ type clocks struct {
 
 	reportedMu sync.Mutex // between the builder and observers
 	reported   models.Reported
-	sessions   [wire.MaxClient + 1]engine.Peer
+	logins     [wire.MaxClient + 1]engine.Peer
 }
 
 func newClocks(settings *config.Config, roster *atomic.Pointer[[]config.Member]) (c *clocks, err error) {
@@ -100,8 +100,8 @@ func (c *clocks) takeReports() (first bool) {
 		if report == nil {
 			break
 		}
-		switch peer := c.sessions[report.Client]; {
-		case peer.Session != report.Session:
+		switch peer := c.logins[report.Client]; {
+		case peer.Token != report.Token:
 		case peer.Source == wire.SourcePTP4L:
 			c.prober.SetBias(report.Client, report.Bias)
 		default:
@@ -163,20 +163,20 @@ func (c *clocks) run(ctx context.Context, ordering *dataplane.Waiter) error {
 	}
 }
 
-// track reports whether the client's window carries over to its new session.
+// track reports whether the client's window carries over to its new login.
 func (c *clocks) track(peer engine.Peer) (kept bool) {
 	kept = c.builder.Track(peer, clock.Now())
-	c.sessions[peer.Client] = peer
+	c.logins[peer.Client] = peer
 	c.reportedMu.Lock()
-	c.reported.Track(peer.Client, peer.Session, kept)
+	c.reported.Track(peer.Client, peer.Token, kept)
 	c.reportedMu.Unlock()
 
 	daemon := peer.Source == wire.SourcePTP4L
-	if peer.Session == 0 || peer.Source == wire.SourceReported || peer.Probe.Port() == 0 && !daemon {
+	if peer.Token == 0 || peer.Source == wire.SourceReported || peer.Probe.Port() == 0 && !daemon {
 		c.prober.Remove(peer.Client)
 		return kept
 	}
-	probed := ptp.Peer{Client: peer.Client, Session: peer.Session, Addr: peer.Probe, Key: peer.Key.Secret, Daemon: daemon, Keep: kept}
+	probed := ptp.Peer{Client: peer.Client, Session: peer.Token, Addr: peer.Probe, Key: peer.Key.Secret, Daemon: daemon, Keep: kept}
 	for _, member := range *c.roster.Load() {
 		if member.ID == int(peer.Client) {
 			probed.Asymmetry = int64(member.Asymmetry)

@@ -29,12 +29,12 @@ type snapshot struct {
 
 // order is the ordering thread.
 func (s *Server) order(ready func()) error {
-	if err := errors.Join(pin(s.config.Threads.CPU, "threads.cpu"), s.intake.awaitPinned()); err != nil {
+	if err := errors.Join(pin(s.config.Threads.CPU, "threads.cpu"), s.receiver.awaitPinned()); err != nil {
 		return err
 	}
 	s.publishStats(clock.Now())
 	ready()
-	statsAt, rest := int64(0), rester{waiter: s.waiter}
+	statsAt, idler := int64(0), idler{waiter: s.waiter}
 	for !s.stopping.Load() {
 		now, found, err := s.step()
 		if err != nil {
@@ -45,8 +45,8 @@ func (s *Server) order(ready func()) error {
 			statsAt = now + statsInterval
 		}
 		if !s.config.Threads.Spin {
-			rest.idle = s.replica == nil && s.engine.Idle()
-			rest.after(found, now, min(s.engine.Deadline(), s.outlet.NextHeartbeat()))
+			idler.quiet = s.replica == nil && s.engine.Idle()
+			idler.sleep(found, now, min(s.engine.NextWake(), s.egress.NextHeartbeat()))
 		}
 	}
 	if s.replica != nil {
@@ -59,26 +59,22 @@ func (s *Server) order(ready func()) error {
 // it found, or a full burst if the engine has more to do at once.
 func (s *Server) step() (now int64, found int, err error) {
 	s.clocks.handOver(s.engine)
-	s.operator.runErrand()
-	found, err = s.intake.deliver(s.engine)
+	s.operator.runTask()
+	found, err = s.receiver.deliver(s.engine)
 	if err != nil {
 		return 0, 0, fmt.Errorf("cannot receive: %w", err)
 	}
 	now = clock.Now()
-	more := s.engine.Advance(now)
-	if s.replica == nil {
-		err = s.commits.Commit(now)
-	} else {
-		more, err = s.replicate(now, more)
-	}
+	s.engine.Advance(now)
+	more, err := s.commits.Step(now)
 	if more {
 		found = max(found, burst)
 	}
 	if err != nil {
 		return now, 0, err
 	}
-	s.outlet.Heartbeat(now)
-	if err := s.outlet.Flush(); err != nil {
+	s.egress.Heartbeat(now)
+	if err := s.egress.Flush(); err != nil {
 		return now, 0, fmt.Errorf("cannot send: %w", err)
 	}
 	return now, found, nil
@@ -87,7 +83,7 @@ func (s *Server) step() (now int64, found int, err error) {
 func (s *Server) publishStats(now int64) {
 	draft := s.stats.Draft()
 	s.engine.Snapshot(&draft.Stats, now)
-	draft.Counts = s.outlet.Counts
+	draft.Counts = s.egress.Counts
 	draft.Next, draft.Rank, draft.Epoch = s.ledger.Next, s.ledger.Rank, s.ledger.Epoch
 	draft.Session = s.ledger.Session
 	s.stats.Publish()
@@ -109,7 +105,7 @@ func (s *Server) shutDown() error {
 		}
 	}
 	s.engine.End()
-	if err := s.commits.Commit(clock.Now()); err != nil {
+	if _, err := s.commits.Step(clock.Now()); err != nil {
 		return err
 	}
 	if !s.ledger.Ended {
@@ -117,12 +113,12 @@ func (s *Server) shutDown() error {
 	}
 	s.publishStats(clock.Now())
 	for range endRepeats {
-		s.outlet.EndSession()
-		if err := s.outlet.Flush(); err != nil {
+		s.egress.EndSession()
+		if err := s.egress.Flush(); err != nil {
 			return fmt.Errorf("cannot send: %w", err)
 		}
 		time.Sleep(endPause)
 	}
-	s.log.Info("feed ended", "session", s.session.String(), "messages", s.ledger.Next-1)
+	s.log.Info("feed ended", "session", s.ledger.Session.String(), "messages", s.ledger.Next-1)
 	return nil
 }

@@ -23,20 +23,20 @@ func (s *Server) observe() *monitor.Observation {
 	if s.replica != nil {
 		seen.Replica = new(s.replica.Status())
 	}
-	if s.journal != nil {
-		seen.JournalWritten, seen.JournalKept = s.journal.Written(), s.journal.Kept()
+	if s.config.Journal.Dir != "" {
+		seen.JournalWritten, seen.JournalKept = s.store.Size()
 		if disk := new(unix.Statfs_t); unix.Statfs(s.config.Journal.Dir, disk) == nil {
 			seen.DiskFree = float64(disk.Bavail) * float64(disk.Bsize)
 		}
 	}
 	for reason := range engine.DropReasons {
 		count := shown.Drops[reason]
-		for _, w := range s.intake.workers {
+		for _, w := range s.receiver.workers {
 			count += w.gate.Drops(reason)
 		}
 		seen.Drops["sequencer"][reason.String()] = count
 	}
-	for _, w := range s.intake.workers {
+	for _, w := range s.receiver.workers {
 		depth := 0
 		if w.ring != nil {
 			depth = w.ring.Len()

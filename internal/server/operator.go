@@ -21,7 +21,7 @@ import (
 	"example.com/tommy/internal/server/control"
 )
 
-const operatorPatience = 3 * time.Second
+const operatorTimeout = 3 * time.Second
 
 // operator makes changes to the clients of a running server, one at a time.
 type operator struct {
@@ -29,17 +29,17 @@ type operator struct {
 	settings *config.Config // as last loaded
 	changes  *config.Changes
 	listener *control.Listener
-	// errand is work that only the ordering thread may do. It takes it between two steps.
-	errand atomic.Pointer[errand]
+	// task is work that only the ordering thread may do. It takes it between two steps.
+	task atomic.Pointer[task]
 }
 
-type errand struct {
+type task struct {
 	work func()
 	done atomic.Bool
 }
 
-func (o *operator) runErrand() {
-	if e := o.errand.Load(); e != nil && o.errand.CompareAndSwap(e, nil) {
+func (o *operator) runTask() {
+	if e := o.task.Load(); e != nil && o.task.CompareAndSwap(e, nil) {
 		e.work()
 		e.done.Store(true)
 	}
@@ -48,19 +48,19 @@ func (o *operator) runErrand() {
 var errNoAnswer = errors.New("the ordering thread does not answer; see the log")
 
 func (s *Server) onOrderingThread(work func()) error {
-	e := &errand{work: work}
-	s.operator.errand.Store(e)
+	e := &task{work: work}
+	s.operator.task.Store(e)
 	s.waiter.Wake()
-	for !patiently(e.done.Load) {
-		if s.operator.errand.CompareAndSwap(e, nil) {
+	for !eventually(e.done.Load) {
+		if s.operator.task.CompareAndSwap(e, nil) {
 			return errNoAnswer
 		}
 	}
 	return nil
 }
 
-func patiently(holds func() bool) bool {
-	for deadline := time.Now().Add(operatorPatience); !holds(); time.Sleep(time.Millisecond) {
+func eventually(holds func() bool) bool {
+	for deadline := time.Now().Add(operatorTimeout); !holds(); time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			return false
 		}
@@ -198,7 +198,7 @@ func (s *Server) suspend(id uint16, suspended bool) (message string, err error) 
 		_ = s.onOrderingThread(func() { done = s.ledger.Groups >= group && s.ledger.Clients[id].Suspended == suspended })
 		return done
 	}
-	if !patiently(committed) {
+	if !eventually(committed) {
 		return "", errors.New("the change is not journaled yet, and may not last; see the log, then repeat the command")
 	}
 	if suspended {

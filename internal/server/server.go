@@ -1,9 +1,10 @@
-// Package server assembles the sequencer. In the order that an event travels: intake.go takes
-// it from the network, loop.go has the engine order it, and package outlet sends it on the feed.
+// Package server assembles the sequencer. In the order that an event travels: receiver.go takes
+// it from the network, loop.go has the engine order it, and package egress sends it on the feed.
 // clocks.go keeps the model current, off that path.
 package server
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -19,11 +20,12 @@ import (
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/protocol/feed"
-	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/sequencer/commit"
 	"example.com/tommy/internal/sequencer/egress"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/store"
+	"example.com/tommy/internal/store/cluster"
 	"example.com/tommy/internal/store/ledger"
 )
 
@@ -33,7 +35,7 @@ const stashSize = 4096
 type Server struct {
 	config  *config.Config
 	log     *slog.Logger
-	session mold.Session
+	session string // of the feed, at the start
 	closers []func() error
 
 	watcher  watcher
@@ -41,11 +43,11 @@ type Server struct {
 	roster   atomic.Pointer[[]config.Member]
 	keys     atomic.Pointer[engine.Keyring]
 
-	journal   storage  // nil without one
-	replica   *replica // nil for a single server
+	store     store.Store
+	replica   *cluster.Node // the store, or nil for a single server
 	port      *dataplane.Port
-	intake    *intake
-	outlet    *egress.Writer
+	receiver  *receiver
+	egress    *egress.Writer
 	clocks    *clocks
 	rerequest *rerequest.Server
 	web       *web
@@ -73,8 +75,8 @@ type Info struct {
 
 // Open opens every socket, in the calling goroutine. Run must follow, and closes them.
 func Open(settings *config.Config, log *slog.Logger) (*Server, error) {
-	s := &Server{config: settings, log: log, ledger: new(ledger.Ledger), stats: newLatest[snapshot]()}
-	for _, step := range []func() error{s.loadRoster, s.openJournal, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
+	s := &Server{config: settings, log: log, stats: newLatest[snapshot]()}
+	for _, step := range []func() error{s.loadRoster, s.openStore, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.close())
 		}
@@ -87,7 +89,7 @@ func (s *Server) Info() Info {
 	return Info{
 		Listen: s.port.LocalAddr().String(), Probe: s.clocks.prober.LocalAddr().String(),
 		Rerequest: s.rerequest.LocalAddr().String(), HTTP: s.web.listener.Addr().String(),
-		Datapath: s.config.Datapath, Mode: s.port.Mode(), Session: s.session.String(),
+		Datapath: s.config.Datapath, Mode: s.port.Mode(), Session: s.session,
 	}
 }
 
@@ -109,15 +111,15 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 		defer context.AfterFunc(helpers, stopReplicating)()
 		group.Go(func() error {
 			defer stop()
-			return s.replica.Run(replicating, s.waiter.Wake)
+			return s.replica.Run(replicating)
 		})
 	}
 	defer context.AfterFunc(helpers, stop)()
 
-	s.intake.start(helpers, group)
+	s.receiver.start(helpers, group)
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
-	group.Go(func() error { return s.outlet.KeepResolved(helpers, s.log) })
-	group.Go(func() error { return s.keepHouse(helpers) })
+	group.Go(func() error { return s.egress.KeepResolved(helpers, s.log) })
+	group.Go(func() error { return s.maintainJournal(helpers) })
 	group.Go(func() error { return s.serveControl(helpers) })
 	group.Go(func() error {
 		defer stopHelpers()
@@ -153,33 +155,25 @@ func (s *Server) openPort() (err error) {
 		return err
 	}
 	s.closers = append(s.closers, s.port.Close)
-	if s.intake, err = newIntake(s.port.Queues(), &s.keys, c.Threads); err != nil {
+	if s.receiver, err = newReceiver(s.port.Queues(), &s.keys, c.Threads); err != nil {
 		return err
 	}
-	s.waiter = s.intake.waiter
-	s.closers = append(s.closers, s.intake.close)
+	s.waiter = s.receiver.waiter
+	s.closers = append(s.closers, s.receiver.close)
 	return nil
 }
 
 func (s *Server) openFeed() (err error) {
-	next := uint64(1)
-	if s.session == s.ledger.Session {
-		next = max(s.ledger.Next, 1)
-	}
-	s.commits.History = feed.NewHistory(s.config.Rerequest.Memory, next)
-	if s.outlet, err = egress.New(s.port, s.config.Feed.Destinations, s.session, next); err != nil {
+	s.commits.History = feed.NewHistory(s.config.Rerequest.Memory, 1)
+	if s.egress, err = egress.New(s.port, s.config.Feed.Destinations); err != nil {
 		return err
 	}
 	if s.config.Feed.Offload {
-		s.outlet.SendInTrains()
-	}
-	if s.replica != nil {
-		s.outlet.Resume(mold.Session{}, 0) // only a leader speaks on the feed
+		s.egress.SendInTrains()
 	}
 	settings := s.config.Rerequest
 	s.rerequest, err = rerequest.Listen(rerequest.Config{
-		Listen: settings.Listen, Session: s.session, History: s.commits.History, Archive: s.newArchive(s.session),
-		Allow: settings.Allow, Rate: settings.Rate,
+		Listen: settings.Listen, History: s.commits.History, Allow: settings.Allow, Rate: settings.Rate,
 	})
 	if err != nil {
 		return s.config.Problem("rerequest.listen", "%w", err)
@@ -210,14 +204,16 @@ func (s *Server) receiveRoom() int {
 func (s *Server) startEngine() (err error) {
 	o := s.config.Ordering
 	s.engine, err = engine.New(engine.Config{
-		Session: s.session, Replica: s.config.Cluster.Replica, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() * 3 / 4,
+		Replica: s.config.Cluster.Replica, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() * 3 / 4,
 		MaxBatch: o.MaxBatch, MaxSpan: int64(o.MaxSpan), Heartbeat: int64(o.Heartbeat), MaxHold: int64(o.MaxHold),
 		MaxFuture: int64(o.MaxFuture), Grace: int64(o.RestartGrace), RejectLate: o.Late == "reject",
-	}, s.ledger, s.clocks.first, s.outlet, s.clocks, clock.Now())
+	}, s.ledger, s.clocks.first, s.egress, s.clocks, clock.Now())
 	if err != nil {
 		return fmt.Errorf("cannot start ordering: %w", err)
 	}
-	s.commits.Engine, s.commits.Publish = s.engine, s.outlet.Publish
 	s.admit(*s.roster.Load())
-	return nil
+	s.commits.Engine, s.commits.Store, s.commits.Feed, s.commits.Serve = s.engine, s.store, s.egress, s.serveSession
+	err = s.commits.Start(clock.Now())
+	s.session = cmp.Or(s.engine.Output().Session.String(), s.ledger.Session.String())
+	return err
 }

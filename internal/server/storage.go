@@ -6,92 +6,109 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/config/certs"
 	"example.com/tommy/internal/protocol/mold"
-	"example.com/tommy/internal/sequencer/commit"
 	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/cluster"
 	"example.com/tommy/internal/store/journal"
 )
 
-const housekeeping = 250 * time.Millisecond
+const maintainInterval = 250 * time.Millisecond
 
-// storage is a journal, as those see it who do not append to it.
-type storage interface {
-	Maintain() error
-	Written() uint64
-	Kept() int64
+// openStore recovers the history, from one journal or as a replica.
+func (s *Server) openStore() (err error) {
+	if s.store, err = s.newStore(); err == nil {
+		s.ledger = s.store.Ledger()
+	}
+	return err
 }
 
-// openJournal recovers the ledger, and decides in which session the feed goes on.
-func (s *Server) openJournal() error {
+func (s *Server) newStore() (store.Store, error) {
 	settings := s.config.Journal
 	if settings.Dir == "" {
 		s.log.Warn("no journal: a restart starts a new feed, and may repeat events that were not acknowledged")
-		s.session, s.commits.Log = mold.NewSession(clock.Now(), mold.Session{}), commit.Memory{Ledger: s.ledger}
-		return nil
+		return store.NewMemory(), nil
 	}
 	dir := journal.Dir(settings.Dir)
 	lock, err := dir.Lock()
 	if err != nil {
-		return s.config.Problem("journal.dir", "%w", err)
+		return nil, s.config.Problem("journal.dir", "%w", err)
 	}
 	s.closers = append(s.closers, lock.Close)
 	boot, err := journal.BootID()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	stored := journal.Config{SegmentSize: int64(settings.Segment), Retention: int64(settings.Retention), BootID: boot}
 	if s.config.Cluster.Replica != 0 {
 		return s.openReplica(dir, stored) // the Raft log is what is synced
 	}
 	if _, err := os.Stat(dir.Path(cluster.StateDir)); err == nil {
-		return s.config.Problem("journal.dir", "%s is a replica's journal, and a single server would fork the cluster's feed; configure [cluster], or delete its %s folder to leave the cluster for good", dir, cluster.StateDir)
+		return nil, s.config.Problem("journal.dir", "%s is a replica's journal, and a single server would fork the cluster's feed; configure [cluster], or delete its %s folder to leave the cluster for good", dir, cluster.StateDir)
 	}
 	stored.SyncAlways = settings.Sync == "always"
-	return s.recoverJournal(dir, stored)
+	return s.openLocal(dir, stored)
 }
 
-func (s *Server) recoverJournal(dir journal.Dir, stored journal.Config) error {
+func (s *Server) openLocal(dir journal.Dir, stored journal.Config) (store.Store, error) {
 	opened, recovery, err := journal.Open(dir, stored)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	s.journal, s.ledger, s.commits.Log = opened, opened.Ledger, opened
 	s.closers = append(s.closers, opened.Close)
 	if cut := recovery.Cut; cut != nil {
 		s.log.Warn("cut the journal's torn tail", "file", cut.Path, "offset", cut.Offset, "bytes", recovery.CutBytes, "cause", cut.Cause)
 	}
-	if recovery.Doubt != "" {
-		s.log.Warn("starting a new session, since published messages may be missing from the journal", "cause", recovery.Doubt)
+	if recovery.DataLoss != "" {
+		s.log.Warn("starting a new session, since published messages may be missing from the journal", "cause", recovery.DataLoss)
 	}
-	if s.session, err = commit.Session(opened, recovery, clock.Now()); err == nil && s.session == s.ledger.Session {
-		s.log.Info("the feed goes on", "session", s.session.String(), "next_message", s.ledger.Next)
+	if l := opened.Ledger; recovery.DataLoss == "" && l.Groups > 0 && !l.Ended {
+		s.log.Info("the feed goes on", "session", l.Session.String(), "next_message", l.Next)
 	}
-	return err
+	return store.NewLocal(opened, recovery, clock.Now())
 }
 
-func (s *Server) newArchive(session mold.Session) rerequest.Archive {
-	if s.journal == nil {
-		return nil
+func (s *Server) openReplica(dir journal.Dir, stored journal.Config) (store.Store, error) {
+	settings := s.config.Cluster
+	secured, err := certs.Load(settings.Certificates, settings.Replica)
+	if err != nil {
+		return nil, s.config.Problem("cluster.certificates", "%w", err)
 	}
-	return journal.NewArchive(journal.Dir(s.config.Journal.Dir), session)
+	s.replica, err = cluster.Open(cluster.Config{
+		Replica: settings.Replica, Peers: settings.Peers, TLS: secured, ElectionTimeout: settings.ElectionTimeout,
+		Dir: dir, Journal: stored, Log: s.log, Wake: func() { s.waiter.Wake() },
+	})
+	if err != nil {
+		return nil, err
+	}
+	s.closers = append(s.closers, s.replica.Close)
+	return s.replica, nil
 }
 
-// keepHouse does the journal's slow work.
-func (s *Server) keepHouse(ctx context.Context) error {
-	ticker := time.NewTicker(housekeeping)
+// serveSession has re-requests answered for a session, from the journal too if there is one.
+func (s *Server) serveSession(session mold.Session) {
+	var archive rerequest.Archive
+	if dir := s.config.Journal.Dir; dir != "" {
+		archive = journal.NewArchive(journal.Dir(dir), session)
+	}
+	s.rerequest.Switch(session, archive)
+}
+
+// maintainJournal does the journal's slow work.
+func (s *Server) maintainJournal(ctx context.Context) error {
+	ticker := time.NewTicker(maintainInterval)
 	defer ticker.Stop()
-	for failing := false; s.journal != nil; {
+	for failing := false; ; {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-ticker.C:
 		}
-		err := s.journal.Maintain()
+		err := s.store.Maintain()
 		if err != nil && !failing {
 			s.log.Error("cannot sync or delete old journal segments", "error", err)
 		}
 		failing = err != nil
 	}
-	return nil
 }

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/server/monitor"
+	"example.com/tommy/internal/store"
 )
 
 const (
@@ -89,15 +91,15 @@ func healthy(shown *snapshot) bool { return clock.Now()-shown.Time < stuckAfter 
 
 // problem returns why this server is not ready, or nothing.
 func (s *Server) problem(shown *snapshot) string {
-	switch {
+	switch err := s.store.Problem(); {
 	case s.stopping.Load():
 		return "it is shutting down"
 	case !healthy(shown):
 		return "the ordering thread is stuck"
-	case s.replica != nil && !s.replica.HasLeader():
-		return "no replica leads; a majority of them must be in touch"
-	case s.replica == nil && shown.Paused || s.replica != nil && s.replica.Full():
-		return "the journal's disk is full; make room in " + s.config.Journal.Dir
+	case errors.Is(err, store.ErrFull):
+		return err.Error() + "; make room in " + s.config.Journal.Dir
+	case err != nil:
+		return err.Error()
 	}
 	return ""
 }

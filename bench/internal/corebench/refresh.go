@@ -21,7 +21,7 @@ func Refresh(clients int, warmUp, duration time.Duration) (cores float64, err er
 	random, estimators := rand.New(rand.NewPCG(1, 3)), make([]*ptp.Estimator, clients)
 	for i := range estimators {
 		estimators[i] = ptp.NewEstimator(ptp.EstimatorConfig{})
-		builder.Track(engine.Peer{Client: uint16(i + 1), Session: 1}, start)
+		builder.Track(engine.Peer{Client: uint16(i + 1), Token: 1}, start)
 	}
 	delay := func() int64 { return 1000 + int64(2000*random.ExpFloat64()) }
 	estimates := make([]ptp.Estimate, clients)

@@ -41,7 +41,7 @@ func record(ctx context.Context, w World, overrun time.Duration) (*history, erro
 	for i := range w.Clients {
 		host := newHost(w, i, delays)
 		h.hosts = append(h.hosts, host)
-		builder.Track(engine.Peer{Client: clientID(i), Session: 1, Offset: host.flying.T4 - host.flying.T3}, origin)
+		builder.Track(engine.Peer{Client: clientID(i), Token: 1, Offset: host.flying.T4 - host.flying.T3}, origin)
 	}
 	for now := origin + int64(w.WarmUp%w.Refresh); now <= h.start()+int64(w.Duration+overrun); now += int64(w.Refresh) {
 		if err := ctx.Err(); err != nil {

@@ -26,7 +26,7 @@ type clocks struct {
 }
 
 type peer struct {
-	session   uint64
+	token     uint64
 	estimator *ptp.Estimator
 	probeAt   int64
 	heardAt   int64
@@ -45,7 +45,7 @@ func (c *clocks) Track(p engine.Peer) bool {
 		return false
 	}
 	c.builder.Track(p, c.w.now)
-	c.peers[p.Client] = peer{session: p.Session}
+	c.peers[p.Client] = peer{token: p.Token}
 	if c.w.estimators {
 		c.peers[p.Client].estimator = ptp.NewEstimator(ptp.EstimatorConfig{})
 	}
@@ -59,7 +59,7 @@ func (c *clocks) Report(*engine.Report) bool { return false }
 func (c *clocks) step(e *engine.Engine) {
 	w := c.w
 	for _, g := range w.gateways {
-		if p := &c.peers[g.id]; p.session != 0 && w.now >= p.probeAt {
+		if p := &c.peers[g.id]; p.token != 0 && w.now >= p.probeAt {
 			c.probe(g, p)
 		}
 	}
@@ -76,7 +76,7 @@ func (c *clocks) step(e *engine.Engine) {
 
 func (c *clocks) probe(g *gateway, p *peer) {
 	w := c.w
-	if g.session != p.session || w.now < g.frozenUntil || !g.down.passes() || !g.up.passes() {
+	if g.token != p.token || w.now < g.frozenUntil || !g.down.passes() || !g.up.passes() {
 		p.probeAt = w.now + settle
 		return
 	}
@@ -105,8 +105,8 @@ func (c *clocks) estimates() (estimates []ptp.Estimate) {
 				c.w.saw("real estimators")
 			}
 		}
-		if p.session != 0 {
-			estimate.Client, estimate.Session, estimate.Stamps = uint16(id), p.session, "software"
+		if p.token != 0 {
+			estimate.Client, estimate.Session, estimate.Stamps = uint16(id), p.token, "software"
 			estimates = append(estimates, estimate)
 		}
 	}

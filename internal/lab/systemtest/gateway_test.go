@@ -22,7 +22,7 @@ type gateway struct {
 	// Of this run.
 	machine *sender.Machine
 	port    uint16
-	session uint64
+	token   uint64
 	unread  [][]byte
 	told    map[uint64]bool
 	asked   bool // it has learnt its last number
@@ -53,7 +53,7 @@ func (g *gateway) key() []byte { return bytes.Repeat([]byte{byte(g.id)}, 32) }
 func (g *gateway) start() {
 	w := g.w
 	g.port += pick[uint16](w, 0, 8)
-	g.session, g.unread, g.told, g.asked = 0, nil, map[uint64]bool{}, false
+	g.token, g.unread, g.told, g.asked = 0, nil, map[uint64]bool{}, false
 	port := g.port
 	arrive := func(data []byte) {
 		if server := w.host.server; server != nil {
@@ -63,9 +63,9 @@ func (g *gateway) start() {
 	g.machine = sender.New(sender.Config{
 		Client: g.id, Key: g.key(), ProbePort: 1, PerDatagram: pick(w, 0, 1, 3), Random: w.Uint64, OnReject: g.onReject,
 		Send: func(_ int, datagram []byte) { g.up.send(datagram, arrive) },
-		OnLogin: func(session uint64, open bool) {
-			if g.session = 0; open {
-				g.session = session
+		OnLogin: func(token uint64, open bool) {
+			if g.token = 0; open {
+				g.token = token
 			}
 		},
 	})

@@ -17,24 +17,24 @@ import (
 
 // oracle remembers all that was accepted, journaled and published, through every crash.
 type oracle struct {
-	w         *world
-	events    []*event
-	groups    []ledger.Group // those that the journal took and has not lost
-	attempted ledger.Group   // the one that a crash may have interrupted
-	standing  standing       // after the last of groups
-	mayLose   bool           // the power failed, without sync
+	w           *world
+	events      []*event
+	groups      []ledger.Group // those that the journal took and has not lost
+	attempted   ledger.Group   // the one that a crash may have interrupted
+	clientState clientState    // after the last of groups
+	mayLose     bool           // the power failed, without sync
 
 	// Messages by session, from number 1 on. Those not published are nil.
 	journaled, published map[mold.Session][][]byte
 }
 
-// standing is what a ledger says of the clients.
-type standing struct {
+// clientState is what a ledger says of the clients.
+type clientState struct {
 	done    [maxClients + 1]uint64
 	clients [maxClients + 1]ledger.Client
 }
 
-func standingOf(l *ledger.Ledger) (s standing) {
+func clientStateOf(l *ledger.Ledger) (s clientState) {
 	copy(s.done[:], l.Done[:])
 	copy(s.clients[:], l.Clients[:])
 	return s
@@ -61,7 +61,7 @@ func (o *oracle) keep(after *ledger.Ledger) {
 	group := o.attempted
 	o.groups, o.attempted = append(o.groups, group), ledger.Group{}
 	o.journaled[group.Session] = append(o.journaled[group.Session], split(group.Blocks)...)
-	o.standing = standingOf(after)
+	o.clientState = clientStateOf(after)
 }
 
 // recovered compares what a start found with what had been written.
@@ -77,10 +77,10 @@ func (o *oracle) recovered(found *ledger.Ledger) {
 		o.w.fail("the journal opens with %d groups, and %d were written", found.Groups, written)
 	case found.Groups < written:
 		o.lose(found.Groups)
-	case standingOf(found) != o.standing:
+	case clientStateOf(found) != o.clientState:
 		o.w.fail("a start finds other numbers, logins or rejections than the same groups had left")
 	}
-	o.standing, o.attempted, o.mayLose = standingOf(found), ledger.Group{}, false
+	o.clientState, o.attempted, o.mayLose = clientStateOf(found), ledger.Group{}, false
 }
 
 func (o *oracle) lose(kept uint64) {
@@ -113,7 +113,7 @@ func (o *oracle) eachEvent(group *ledger.Group, visit func(*event, feed.Flags)) 
 func (o *oracle) checkAck(datagram []byte) {
 	var ack wire.Ack
 	header, body, _ := wire.Split(datagram)
-	if header.Type == wire.TypeAck && wire.ParseAck(body, &ack) && ack.Done > o.standing.done[header.Client] {
+	if header.Type == wire.TypeAck && wire.ParseAck(body, &ack) && ack.Done > o.clientState.done[header.Client] {
 		o.w.fail("client %d's event %d is acknowledged before it is journaled", header.Client, ack.Done)
 	}
 }

@@ -10,17 +10,19 @@ import (
 	"example.com/tommy/internal/sequencer/commit"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/journal"
 	"example.com/tommy/internal/store/ledger"
 )
 
 const (
-	feedBeat     = 20 * ms
-	housekeeping = 100 * ms
+	feedBeat         = 20 * ms
+	maintainInterval = 100 * ms
 )
 
 // server is one run of the sequencer's process, assembled as package server does it.
 type server struct {
+	store.Store
 	w         *world
 	journal   *journal.Journal
 	engine    *engine.Engine
@@ -42,27 +44,26 @@ func openServer(w *world, config journal.Config) (*server, error) {
 		w.saw("torn tail")
 	}
 	w.oracle.recovered(opened.Ledger)
-	s := &server{w: w, journal: opened, next: 1, clocks: newClocks(w)}
-	if s.session, err = commit.Session(opened, recovery, w.now); err != nil {
+	s := &server{w: w, journal: opened, clocks: newClocks(w)}
+	if s.Store, err = store.NewLocal(opened, recovery, w.now); err != nil {
 		return nil, err
 	}
 	w.oracle.recovered(opened.Ledger)
-	if s.session == opened.Ledger.Session {
-		s.next = opened.Ledger.Next
-	}
 	ordering := w.ordering
-	ordering.Session, ordering.Secret = s.session, binary.BigEndian.AppendUint64(nil, w.Uint64())
+	ordering.Secret = binary.BigEndian.AppendUint64(nil, w.Uint64())
 	if s.engine, err = engine.New(ordering, opened.Ledger, s.clocks.first, s, s.clocks, w.now); err != nil {
 		return nil, err
 	}
 	for _, g := range w.gateways {
 		s.engine.Admit(g.id, engine.Policy{Rate: g.rate})
 	}
-	s.commits = commit.Committer{Engine: s.engine, Log: s, History: feed.NewHistory(0, s.next), Publish: s.publish}
-	s.responder, err = rerequest.NewResponder(rerequest.Config{
-		Session: s.session, History: s.commits.History, Archive: journal.NewArchive(w.disk, s.session),
-	})
-	return s, err
+	s.commits = commit.Committer{Engine: s.engine, Store: s, Feed: s, History: feed.NewHistory(0, 1), Serve: func(session mold.Session) {
+		s.responder.Switch(session, journal.NewArchive(w.disk, session))
+	}}
+	if s.responder, err = rerequest.NewResponder(rerequest.Config{History: s.commits.History}); err != nil {
+		return nil, err
+	}
+	return s, s.commits.Start(w.now)
 }
 
 // step reports whether the process still runs.
@@ -70,11 +71,11 @@ func (s *server) step() bool {
 	w := s.w
 	s.clocks.step(s.engine)
 	s.engine.Advance(w.now)
-	w.must(s.commits.Commit(w.now))
-	if w.now%feedBeat == 0 {
+	s.commit()
+	if w.now%feedBeat == 0 && s.session != (mold.Session{}) {
 		s.toFeeds(mold.AppendHeartbeat(nil, s.session, s.next))
 	}
-	if w.now%housekeeping == 0 {
+	if w.now%maintainInterval == 0 {
 		w.must(s.journal.Maintain())
 	}
 	if s.stopBy == 0 || !s.engine.Drained() && w.now < s.stopBy {
@@ -88,7 +89,7 @@ func (s *server) shutDown() {
 	w := s.w
 	if s.engine.Drained() {
 		s.engine.End()
-		w.must(s.commits.Commit(w.now))
+		s.commit()
 	}
 	if s.journal.Ledger.Ended && s.journal.Ledger.Session == s.session {
 		s.toFeeds(mold.AppendEndOfSession(nil, s.session, s.next))
@@ -98,15 +99,23 @@ func (s *server) shutDown() {
 	w.log("the sequencer stops")
 }
 
-// Append implements commit.Log, and shows the oracle what the journal took.
-func (s *server) Append(group *ledger.Group) error {
+func (s *server) commit() {
+	_, err := s.commits.Step(s.w.now)
+	s.w.must(err)
+}
+
+// Propose shows the oracle what the journal took.
+func (s *server) Propose(leadership store.Leadership, group *ledger.Group) (bool, error) {
 	s.w.oracle.attempt(group)
-	err := s.journal.Append(group)
-	if err == nil {
+	taken, err := s.Store.Propose(leadership, group)
+	if taken {
 		s.w.oracle.keep(s.journal.Ledger)
 	}
-	return err
+	return taken, err
 }
+
+// Resume implements commit.Feed.
+func (s *server) Resume(session mold.Session, next uint64) { s.session, s.next = session, next }
 
 // Send implements engine.Network. A port is a client's id, plus 8 for each of its restarts.
 func (s *server) Send(to dataplane.Addr, datagram []byte) {
@@ -122,7 +131,8 @@ func (s *server) receive(port uint16, data []byte) {
 	}
 }
 
-func (s *server) publish(group *ledger.Group, _ int64) {
+// Publish implements commit.Feed.
+func (s *server) Publish(group *ledger.Group, _ int64) {
 	var packer feed.Packer
 	var buffer [mold.MaxPacket]byte
 	for packer.Reset(group.Session, group.First, group.Blocks); packer.More(); {

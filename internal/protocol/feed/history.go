@@ -74,8 +74,7 @@ func (h *History) Next() uint64 { return h.next.Load() }
 // If first is not Next, all earlier messages are forgotten.
 func (h *History) Append(first uint64, count int, blocks []byte) {
 	if first != h.next.Load() {
-		h.turnPage(first)
-		h.forgetBefore(h.head.Load())
+		h.Reset(first)
 	}
 	number := first
 	for len(blocks) > h.room() {
@@ -89,6 +88,13 @@ func (h *History) Append(first uint64, count int, blocks []byte) {
 	}
 	h.write(blocks)
 	h.next.Store(first + uint64(count))
+}
+
+// Reset forgets all messages. The next will have this number.
+func (h *History) Reset(next uint64) {
+	h.turnPage(next)
+	h.forgetBefore(h.head.Load())
+	h.next.Store(next)
 }
 
 func (h *History) room() int { return pageSize - int(h.current.used.Load()) }

@@ -1,85 +1,127 @@
-// Package commit takes an engine's groups through the journal to the feed, in the one order
-// that keeps the promise: written, then published, then acknowledged. It has no I/O of its own,
-// so the server and the simulation share it.
+// Package commit takes an engine's groups through a store to the feed, in the one order that
+// keeps the promise: stored, then published, then acknowledged. It has no I/O of its own, so a
+// single server, a replica and the simulation all run this code.
 package commit
 
 import (
-	"fmt"
-	"time"
+	"errors"
 
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/sequencer/engine"
-	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/ledger"
 )
 
-// retryPause is the time between two tries on a full disk.
-const retryPause = int64(20 * time.Millisecond)
+// updatesPerStep bounds how long datagrams wait while a replica catches up.
+const updatesPerStep = 64
 
-// Log stores a group and applies it to the ledger.
-type Log interface {
-	Append(*ledger.Group) error
-}
-
-// Memory is the Log of a sequencer without a journal.
-type Memory struct{ Ledger *ledger.Ledger }
-
-// Append implements Log.
-func (m Memory) Append(group *ledger.Group) error { return m.Ledger.Apply(group) }
-
-// Session returns the Mold session in which a recovered journal goes on. It is the old one
-// unless that was ended, or may have published messages that the journal lacks. In that case
-// the new one is written at once, so that no later crash can bring the old one back.
-func Session(j *journal.Journal, recovery journal.Recovery, now int64) (mold.Session, error) {
-	last := j.Ledger.Session
-	if recovery.Doubt == "" && !j.Ledger.Ended && last != (mold.Session{}) {
-		return last, nil
-	}
-	session := mold.NewSession(now, last)
-	if recovery.Doubt == "" {
-		return session, nil
-	}
-	first := ledger.Group{Serial: j.Ledger.Groups + 1, Time: now, Session: session, First: 1, Notes: ledger.AppendDoubt(nil)}
-	if err := j.Append(&first); err != nil {
-		return session, err
-	}
-	return session, j.Reassure()
+// Feed is where a leader's groups go.
+type Feed interface {
+	Publish(group *ledger.Group, now int64)
+	// Resume says where the feed stands, for its heartbeats. The zero session silences them.
+	Resume(session mold.Session, next uint64)
 }
 
 // Committer is for the ordering thread.
 type Committer struct {
 	Engine  *engine.Engine
-	Log     Log
+	Store   store.Store
+	Feed    Feed
 	History *feed.History
-	// Publish sends a committed group's messages on the feed.
-	Publish func(group *ledger.Group, now int64)
+	// Serve has re-requests answered for a session, from History. The zero session stops that.
+	Serve func(mold.Session)
 
-	retryAt int64 // 0 unless the disk is full
+	leadership store.Leadership
+	served     mold.Session
 }
 
-// Commit commits the engine's output, if there is any. On a full disk it pauses the engine and
-// tries again at a later call. Any error that it returns is final.
-func (c *Committer) Commit(now int64) error {
-	group := c.Engine.Output()
-	if group.Empty() || now < c.retryAt {
-		return nil
+// Start takes up what the store holds. A single server leads when it returns.
+func (c *Committer) Start(now int64) error {
+	committed := c.Store.Ledger()
+	c.switchSession(committed.Session, committed.Next)
+	_, err := c.Step(now)
+	return err
+}
+
+// Step proposes the engine's output, and acts on what the store has committed. It reports whether
+// there is more to do at once. Any error is final.
+func (c *Committer) Step(now int64) (more bool, err error) {
+	if group := c.Engine.Output(); c.leadership.Leading() && !group.Empty() {
+		group.Time = now
+		taken, err := c.Store.Propose(c.leadership, group)
+		if err != nil {
+			return false, err
+		}
+		if taken {
+			more = c.Engine.Full() // so it may have stopped short
+			c.Engine.NextGroup()
+		}
 	}
-	group.Time = now
-	err := c.Log.Append(group)
-	if err != nil && journal.Full(err) {
-		c.retryAt = now + retryPause
-		c.Engine.SetPaused(true)
-		return nil
+	updates := 0
+	for ; updates < updatesPerStep; updates++ {
+		update, err := c.Store.Next()
+		if err == nil && update == nil {
+			break
+		}
+		if err == nil {
+			err = c.take(update, now)
+		}
+		if err != nil {
+			return false, err
+		}
 	}
-	if err != nil {
-		return fmt.Errorf("cannot write the journal: %w; senders keep what was not acknowledged, so mend the disk and start again", err)
+	problem := c.Store.Problem()
+	c.Engine.SetPaused(problem != nil && (c.leadership.Leading() || errors.Is(problem, store.ErrNoLeader)))
+	if updates > 0 {
+		c.Engine.Committed(now)
 	}
-	c.retryAt = 0
-	c.History.Append(group.First, group.Count, group.Blocks)
-	c.Publish(group, now)
-	c.Engine.SetPaused(false)
-	c.Engine.NextGroup()
-	c.Engine.Committed(now)
+	return more || updates == updatesPerStep, nil
+}
+
+func (c *Committer) take(update *store.Update, now int64) error {
+	switch group := update.Group; {
+	case update.Leadership != nil:
+		return c.changeLeadership(*update.Leadership, now)
+	case update.Replaced:
+		c.switchSession(c.Store.Ledger().Session, c.Store.Ledger().Next)
+	default:
+		if group.Session != c.served {
+			c.switchSession(group.Session, group.First)
+		}
+		c.History.Append(group.First, group.Count, group.Blocks)
+		if c.leadership.Leading() {
+			c.Feed.Publish(group, now)
+		}
+	}
 	return nil
+}
+
+// changeLeadership goes on in the stored session, unless there is none or it was ended.
+func (c *Committer) changeLeadership(leadership store.Leadership, now int64) error {
+	c.leadership = leadership
+	c.Feed.Resume(mold.Session{}, 0)
+	if err := c.Engine.Follow(); err != nil || !leadership.Leading() {
+		return err
+	}
+	committed := c.Store.Ledger()
+	session := committed.Session
+	if session == (mold.Session{}) || committed.Ended {
+		session = mold.NewSession(now, session)
+	} else {
+		c.Feed.Resume(session, committed.Next)
+	}
+	c.Engine.Lead(leadership.Term, session, now)
+	return nil
+}
+
+// switchSession empties the history, which is not served meanwhile.
+func (c *Committer) switchSession(session mold.Session, next uint64) {
+	c.served, next = session, max(next, 1)
+	c.Serve(mold.Session{})
+	c.History.Reset(next)
+	c.Serve(session)
+	if c.leadership.Leading() {
+		c.Feed.Resume(session, next)
+	}
 }

@@ -16,9 +16,9 @@ import (
 const (
 	capacity    = 128
 	longestTurn = 16
-	// sendPatience is how long a full transmit queue may hold the ordering thread. What is
+	// sendTimeout is how long a full transmit queue may hold the ordering thread. What is
 	// then dropped is counted, and comes again by retransmission or re-request.
-	sendPatience = int64(2 * time.Millisecond)
+	sendTimeout = int64(2 * time.Millisecond)
 	// The first feed heartbeat after a burst comes soon, so that a lost last packet is seen.
 	firstBeat = int64(2 * time.Millisecond)
 	idleBeat  = int64(100 * time.Millisecond)
@@ -48,16 +48,16 @@ type lane struct {
 	buffers [capacity][mold.MaxPacket]byte
 }
 
-// Counts says what an Writer has sent, and what a full queue made it drop.
+// Counts says what a Writer has sent, and what a full queue made it drop.
 type Counts struct {
 	FeedPackets uint64
 	Unsent      uint64
 }
 
-// New returns an Writer whose feed goes on at the message number next.
-func New(port *dataplane.Port, destinations []netip.AddrPort, session mold.Session, next uint64) (*Writer, error) {
+// New returns a Writer whose feed is silent until Resume.
+func New(port *dataplane.Port, destinations []netip.AddrPort) (*Writer, error) {
 	w := &Writer{
-		port: port, queue: port.Queues()[0], feeds: len(destinations), turn: 1, session: session, next: next, beatWait: idleBeat,
+		port: port, queue: port.Queues()[0], feeds: len(destinations), turn: 1, beatWait: idleBeat,
 	}
 	w.feed.packets, w.replies.packets = make([]dataplane.Packet, 0, capacity), make([]dataplane.Packet, 0, capacity)
 	return w, w.resolve(destinations)
@@ -147,7 +147,7 @@ func (w *Writer) send(l *lane) {
 			continue
 		}
 		if now := clock.Now(); giveUp == 0 {
-			giveUp = now + sendPatience
+			giveUp = now + sendTimeout
 		} else if now > giveUp {
 			break
 		}

@@ -44,7 +44,8 @@ func TestEachDestinationGetsTheWholeFeed(t *testing.T) {
 				defer subscriber.Close()
 				destinations, subscribers = append(destinations, netip.MustParseAddrPort(free.LocalAddr().String())), append(subscribers, subscriber)
 			}
-			o := must(egress.New(port, destinations, group.Session, 1))
+			o := must(egress.New(port, destinations))
+			o.Resume(group.Session, 1)
 			if offload {
 				o.SendInTrains()
 			}

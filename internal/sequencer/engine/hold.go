@@ -37,63 +37,63 @@ func newHoldTimer(maxHold, now int64) holdTimer {
 func (h *holdTimer) mark(ticksAgo uint64) int64 { return h.marks[(h.ticks-ticksAgo)%holdTicks] }
 
 // checkHold excludes the clients that have been silent, or have held events up, for too long.
-func (e *Engine) checkHold(now int64) {
-	h := &e.hold
+func (l *liveness) checkHold(now int64) {
+	h := &l.hold
 	h.next += h.period
 	if h.next <= now {
 		h.next = now + h.period
 	}
-	if !e.hasRoom() || e.draining {
+	if !l.output.hasRoom() || l.draining {
 		return
 	}
 	h.ticks++
-	if e.awaited == 0 {
+	if l.grace.count == 0 {
 		// In a restart's grace, events wait for the clients that are away, not for those that are back.
 		h.marks[h.ticks%holdTicks] = h.newest
-	}
-	if e.awaited > 0 && now >= e.graceEnd {
-		e.endGrace(now)
+	} else if now >= l.grace.end {
+		l.endGrace(now)
 	}
 
 	overdue := int64(never)
-	if e.core.Pending() > 0 {
-		overdue = h.mark(overdueTicks) + e.core.Reach()
+	if l.core.Pending() > 0 {
+		overdue = h.mark(overdueTicks) + l.core.Reach()
 	}
 	var slowest *client
 	lowest := int64(math.MaxInt64)
-	for _, c := range e.active {
-		if !c.member {
+	for _, c := range l.clients.active {
+		if !c.presence.member {
 			continue
 		}
-		watermark := e.core.Watermark(int(c.id))
-		if watermark <= overdue || h.ticks-c.movedAt > overdueTicks {
-			e.exclude(c, now)
+		watermark := l.core.Watermark(int(c.id))
+		if watermark <= overdue || h.ticks-c.presence.movedAt > overdueTicks {
+			l.exclude(c, now)
 		} else if watermark < lowest {
 			slowest, lowest = c, watermark
 		}
 	}
-	e.totals.Holder = 0
-	if slowest != nil && e.core.Pending() > 0 && lowest < now {
+	l.totals.Holder = 0
+	if slowest != nil && l.core.Pending() > 0 && lowest < now {
 		slowest.counts.Blocking += h.period
-		e.totals.Holder = slowest.id
+		l.totals.Holder = slowest.id
 	}
 }
 
-func (e *Engine) exclude(c *client, now int64) {
+func (l *liveness) exclude(c *client, now int64) {
 	reason := feed.ReasonStalled
-	if now-c.heardAt > e.config.MaxHold/2 {
+	if now-c.presence.heardAt > l.config.MaxHold/2 {
 		reason = feed.ReasonSilent
 	}
-	e.setMember(c, feed.Excluded, reason, now)
-	if c.phase == open {
-		c.state, c.ackSoon = wire.Excluded, true
+	l.setMember(c, feed.Excluded, reason, now)
+	if c.login.phase == open {
+		c.presence.state = wire.Excluded
+		c.acks.sendSoon()
 	}
 }
 
 // caughtUp reports whether a client could join without soon being excluded again.
-func (e *Engine) caughtUp(c *client) bool {
-	moving := e.hold.ticks-c.movedAt < rejoinTicks
-	return moving && (e.awaited > 0 || e.core.Watermark(int(c.id)) > e.hold.mark(rejoinTicks)+e.core.Reach())
+func (l *liveness) caughtUp(c *client) bool {
+	moving := l.hold.ticks-c.presence.movedAt < rejoinTicks
+	return moving && (l.grace.count > 0 || l.core.Watermark(int(c.id)) > l.hold.mark(rejoinTicks)+l.core.Reach())
 }
 
 const (
@@ -114,28 +114,35 @@ type asker struct {
 	notBefore int64
 }
 
-func (e *Engine) askBlockers(now int64) {
-	a := &e.asker
+func (l *liveness) askBlockers(now int64) {
+	a := &l.asker
 	switch {
-	case e.core.Pending() == 0:
+	case l.core.Pending() == 0:
 		a.target = never
 		return
 	case a.target == never:
-		a.target, a.next = e.hold.newest, max(now+askSparse, a.notBefore)
+		a.target, a.next = l.hold.newest, max(now+askSparse, a.notBefore)
 		return
 	case now < a.next:
 		return
 	}
 	asked := int64(0)
-	needed := a.target + e.core.Reach()
-	for _, c := range e.active {
-		if c.state == wire.Live && now-c.askedAt >= askAgain && e.core.Watermark(int(c.id)) <= needed {
-			c.askedAt = now
-			e.sendAck(c, wire.WantHeartbeat)
+	needed := a.target + l.core.Reach()
+	for _, c := range l.clients.active {
+		if p := &c.presence; p.state == wire.Live && now-p.askedAt >= askAgain && l.core.Watermark(int(c.id)) <= needed {
+			p.askedAt = now
+			l.acker.sendAck(c, wire.WantHeartbeat)
 			asked++
 		}
 	}
-	e.totals.Asks += uint64(asked)
+	l.totals.Asks += uint64(asked)
 	a.notBefore = now + asked*askCost
-	a.target, a.next = e.hold.newest, max(now+askBusy, a.notBefore)
+	a.target, a.next = l.hold.newest, max(now+askBusy, a.notBefore)
+}
+
+func (l *liveness) nextWake() int64 {
+	if l.core.Pending() > 0 && l.output.hasRoom() {
+		return min(l.hold.next, l.asker.next)
+	}
+	return l.hold.next
 }

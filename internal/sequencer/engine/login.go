@@ -2,161 +2,215 @@ package engine
 
 import (
 	"encoding/binary"
-	"math"
 	"net/netip"
 	"time"
 
+	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mac"
 	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/internal/store/ledger"
 )
 
-// sessionTimeout is the silence after which a session is forgotten and its probes stop.
-const sessionTimeout = int64(10 * time.Second)
+// loginTimeout is the silence after which a login is forgotten and its probes stop.
+const loginTimeout = int64(10 * time.Second)
 
-// offer derives the session for a Hello, so that a Hello, replayed or not, changes nothing.
+// phase is how far a client's login has come.
+type phase uint8
+
+const (
+	closed     phase = iota
+	handover         // the last login's events must be released before the clock changes
+	committing       // the login's note awaits its commit
+	open
+	standby // at a replica that did not lead when it logged in, or has stopped leading since
+)
+
+type login struct {
+	admitted bool
+	phase    phase
+	token    uint64
+	addr     dataplane.Addr
+	key      *Key
+	count    uint64      // of logins so far
+	instance uint64      // the gateway's run that owns the client's numbers
+	request  wire.Login  // as the client sent it
+	group    uint64      // the serial of the group with its note
+	leaving  feed.Reason // why it was closed
+}
+
+// logins takes each client through the handshake: Hello, Challenge, Login, and a note in the ledger.
+type logins struct {
+	*common
+	admission *admission
+	models    *clockModels
+	liveness  *liveness
+	acker     *acker
+	secret    *mac.Key
+	signer    *mac.Signer
+	scratch   []byte
+}
+
+func newLogins(shared *common, admission *admission, models *clockModels, liveness *liveness, acker *acker) logins {
+	return logins{shared, admission, models, liveness, acker, mac.NewKey(shared.config.Secret), mac.NewSigner(), make([]byte, 0, wire.MaxDatagram)}
+}
+
+// offer derives the token for a Hello, so that a Hello, replayed or not, changes nothing.
 // The count of logins makes each offer good for one Login.
-func (e *Engine) offer(c *client, nonce uint64, from netip.AddrPort) uint64 {
+func (l *logins) offer(c *client, nonce uint64, from netip.AddrPort) uint64 {
 	address := from.Addr().As16()
-	input := binary.BigEndian.AppendUint16(e.datagram, c.id)
+	input := binary.BigEndian.AppendUint16(l.scratch, c.id)
 	input = binary.BigEndian.AppendUint64(input, nonce)
-	input = binary.BigEndian.AppendUint64(input, c.logins)
+	input = binary.BigEndian.AppendUint64(input, c.login.count)
 	input = binary.BigEndian.AppendUint16(append(input, address[:]...), from.Port())
-	return binary.BigEndian.Uint64(e.signer.Seal(e.secret, input)[len(input):])&^0xff | 0x80 | uint64(e.config.Replica)
+	return binary.BigEndian.Uint64(l.signer.Seal(l.secret, input)[len(input):])&^0xff | 0x80 | uint64(l.config.Replica)
 }
 
-// offeredElsewhere reports whether a session is another replica's. Calling it unknown would
-// give anyone who redirects a datagram the means to end it.
-func (e *Engine) offeredElsewhere(session uint64) bool {
-	replica := int(session & 0x7f)
-	return replica != 0 && e.config.Replica != 0 && replica != e.config.Replica
+// onStaleToken tells the client to log in again, unless the token is another replica's. Calling
+// that unknown would give anyone who redirects a datagram the means to end the login.
+func (l *logins) onStaleToken(c *client, token uint64, in *Datagram) {
+	l.totals.Drops[DropStaleToken]++
+	if replica := int(token & 0x7f); replica == 0 || l.config.Replica == 0 || replica == l.config.Replica {
+		l.refuse(c, token, wire.ClosedUnknown, in)
+	}
 }
 
-func (e *Engine) onHello(c *client, nonce uint64, body []byte, in *Datagram) {
+func (l *logins) onHello(c *client, nonce uint64, body []byte, in *Datagram) {
 	if len(body) < wire.HelloSize {
-		e.totals.Drops[DropMalformed]++
+		l.totals.Drops[DropMalformed]++
 		return
 	}
-	session := e.offer(c, nonce, in.From.AddrPort)
-	e.send(in.From, in.Key, wire.AppendChallenge(e.datagram, c.id, nonce, session))
+	token := l.offer(c, nonce, in.From.AddrPort)
+	l.acker.send(in.From, in.Key, wire.AppendChallenge(l.scratch, c.id, nonce, token))
 }
 
-func (e *Engine) onLogin(c *client, session uint64, body []byte, in *Datagram) {
-	login, ok := wire.ParseLogin(body)
+func (l *logins) onLogin(c *client, token uint64, body []byte, in *Datagram) {
+	request, ok := wire.ParseLogin(body)
 	switch {
-	case !ok || !plausible(login.Timestamp):
-		e.totals.Drops[DropMalformed]++
-	case c.phase != closed && session == c.session:
-		e.totals.Drops[DropDuplicate]++
-		c.ackSoon = true
-	case e.draining:
-		e.totals.Drops[DropNotReady]++
-	case session != e.offer(c, login.Nonce, in.From.AddrPort):
-		e.totals.Drops[DropStaleSession]++
-	case !e.following && login.Resume && c.instance != 0 && c.instance != login.Instance:
-		e.totals.Drops[DropStaleSession]++
-		e.refuse(c, session, wire.ClosedReplaced, in)
+	case !ok || !plausible(request.Timestamp):
+		l.totals.Drops[DropMalformed]++
+	case c.login.phase != closed && token == c.login.token:
+		l.totals.Drops[DropDuplicate]++
+		c.acks.sendSoon()
+	case l.draining:
+		l.totals.Drops[DropNotReady]++
+	case token != l.offer(c, request.Nonce, in.From.AddrPort):
+		l.totals.Drops[DropStaleToken]++
+	case !l.following && request.Resume && c.login.instance != 0 && c.login.instance != request.Instance:
+		l.totals.Drops[DropStaleToken]++
+		l.refuse(c, token, wire.ClosedReplaced, in)
 	default:
-		e.beginSession(c, session, login, in)
+		l.begin(c, token, request, in)
 	}
 }
 
-func (e *Engine) beginSession(c *client, session uint64, login wire.Login, in *Datagram) {
-	e.closeSession(c)
-	c.logins++
-	c.phase, c.session, c.instance, c.login = handover, session, login.Instance, login
-	c.addr, c.key, c.heardAt = in.From, in.Key, in.Arrival
-	if e.following {
-		c.phase, c.state, c.ackNow = standby, wire.Standby, true
+func (l *logins) begin(c *client, token uint64, request wire.Login, in *Datagram) {
+	l.close(c, feed.ReasonLogin)
+	s := &c.login
+	s.count++
+	s.phase, s.token, s.instance, s.request, s.addr, s.key = handover, token, request.Instance, request, in.From, in.Key
+	c.presence.hear(in.Arrival)
+	c.acks.restart()
+	c.clock.restart(in.Arrival - request.Timestamp)
+	if l.following {
+		l.standBy(c)
 	}
-	c.told = told{}
-	c.source, c.reports = c.policy.Source, 0
-	c.guess = in.Arrival - login.Timestamp
-	if !c.isActive {
-		c.isActive = true
-		e.active = append(e.active, c)
+	l.clients.activate(c)
+}
+
+func (l *logins) standBy(c *client) {
+	c.login.phase = standby
+	c.presence.reset(wire.Standby)
+	l.acker.sendNow(c)
+}
+
+// close stops taking a client's datagrams. Its queued events are still released.
+func (l *logins) close(c *client, reason feed.Reason) {
+	c.login.phase, c.login.token, c.login.leaving = closed, 0, reason
+	c.presence.reset(wire.Offline)
+	c.clock.forget()
+	c.acks.stopAwaiting()
+	l.admission.forgetGaps(c)
+	l.clients.reviewSoon(c)
+}
+
+func (l *logins) expire(c *client, now int64) {
+	if c.login.phase != closed && !c.presence.member && now-c.presence.heardAt > loginTimeout {
+		l.close(c, feed.ReasonLogin)
 	}
 }
 
-// closeSession stops taking a client's datagrams. Its queued events are still released.
-func (e *Engine) closeSession(c *client) {
-	c.phase, c.state, c.session, c.hasClock = closed, wire.Offline, 0, false
-	c.early, c.announced, c.ackAtDone = wire.Heartbeat{}, 0, 0
-	c.leaving = feed.ReasonLogin
-	e.stash.clear(&c.stashed)
-	e.attend(c)
-}
-
-func (e *Engine) onLogout(c *client, body []byte, in *Datagram) {
+func (l *logins) onLogout(c *client, body []byte, in *Datagram) {
 	acked, ok := wire.ParseLogout(body)
 	if !ok {
-		e.totals.Drops[DropMalformed]++
+		l.totals.Drops[DropMalformed]++
 		return
 	}
-	e.confirm(c, acked)
-	e.refuse(c, c.session, wire.ClosedUnknown, in)
-	e.closeSession(c)
-	c.leaving = feed.ReasonLogout
+	c.stream.confirm(acked, l.ledger.Done[c.id])
+	l.refuse(c, c.login.token, wire.ClosedUnknown, in)
+	l.close(c, feed.ReasonLogout)
 }
 
-func (e *Engine) refuse(c *client, session uint64, reason wire.CloseReason, in *Datagram) {
-	e.send(in.From, in.Key, wire.AppendClosed(e.datagram, c.id, session, reason))
-}
-
-// advanceLogin takes a client that is not open one step on. The output has room.
-func (e *Engine) advanceLogin(c *client, now int64) {
-	if c.member {
-		e.setMember(c, feed.Left, c.leaving, now)
-	}
-	if c.released < c.received {
+func (l *logins) remove(c *client) {
+	if c.login.admitted = false; c.login.phase == closed {
 		return
 	}
-	switch c.phase {
+	// Its datagrams get no further answer, so it cannot ask again if this is lost.
+	for range 3 {
+		l.acker.send(c.login.addr, c.login.key, wire.AppendClosed(l.scratch, c.id, c.login.token, wire.ClosedRemoved))
+	}
+	l.close(c, feed.ReasonOperator)
+}
+
+func (l *logins) refuse(c *client, token uint64, reason wire.CloseReason, in *Datagram) {
+	l.acker.send(in.From, in.Key, wire.AppendClosed(l.scratch, c.id, token, reason))
+}
+
+func (l *logins) onStandby(c *client, kind wire.Type, body []byte, arrival int64) {
+	beat, ok := wire.ParseHeartbeat(body)
+	if kind != wire.TypeHeartbeat || !ok || !plausible(beat.Timestamp) {
+		l.totals.Drops[DropNotReady]++
+	} else {
+		l.totals.Heartbeats++
+		l.models.guess(c, beat.Timestamp, arrival)
+	}
+	c.presence.hear(arrival)
+	c.acks.sendSoon()
+}
+
+// advance takes a login that is not open one step on. The output has room.
+func (l *logins) advance(c *client, now int64) {
+	if c.presence.member {
+		l.liveness.setMember(c, feed.Left, c.login.leaving, now)
+	}
+	if c.stream.released < c.stream.received {
+		return
+	}
+	switch c.login.phase {
 	case closed, standby:
-		e.track(c)
+		l.models.track(c)
 	case handover:
-		e.noteLogin(c)
+		if l.models.track(c) {
+			l.note(c)
+		}
 	case committing:
-		if e.ledger.Groups >= c.loginGroup {
-			e.openSession(c, now)
+		if l.ledger.Groups >= c.login.group {
+			c.login.phase = open
+			l.liveness.restart(c)
+			c.rate.restart(now)
+			c.acks.sendNext()
+			c.counts.Logins++
 		}
 	}
 }
 
-// track tells Clocks of a client's session, or that it has none. It reports whether they know.
-func (e *Engine) track(c *client) bool {
-	peer := Peer{
-		Client: c.id, Session: c.session, Instance: c.login.Instance, Key: c.key, Offset: c.guess, Source: c.source,
-		Probe: netip.AddrPortFrom(c.addr.Addr(), c.login.ProbePort),
-	}
-	if c.trackedAs != c.session && e.clocks.Track(peer) {
-		c.trackedAs = c.session
-	}
-	return c.trackedAs == c.session
-}
-
-func (e *Engine) noteLogin(c *client) {
-	if !e.track(c) {
-		return
-	}
-	if c.login.Resume {
+func (l *logins) note(c *client) {
+	if request := &c.login.request; request.Resume {
 		// A sequencer that lost its memory takes the client's word for what was done.
-		c.received = max(c.received, c.login.Acked)
-		c.released = c.received
-		e.confirm(c, c.login.Acked)
+		c.stream.skipTo(request.Acked)
+		c.stream.confirm(request.Acked, l.ledger.Done[c.id])
 	}
-	e.group.Notes = ledger.AppendLogin(e.group.Notes, c.id, c.instance, c.received)
-	c.phase, c.loginGroup = committing, e.group.Serial
-	e.await(c, c.received)
+	l.output.Notes = ledger.AppendLogin(l.output.Notes, c.id, c.login.instance, c.stream.received)
+	c.login.phase, c.login.group = committing, l.output.Serial
+	l.acker.await(c, c.stream.received)
 }
-
-func (e *Engine) openSession(c *client, now int64) {
-	e.core.Reset(int(c.id))
-	c.phase, c.state, c.watermark = open, wire.Warming, never
-	c.limit, c.allowedAt, c.movedAt = math.MaxUint64, now, e.hold.ticks
-	c.ackNow = true
-	c.counts.Logins++
-}
-
-// plausible keeps sums and differences of times from overflowing. It spans the years 1939 to 2093.
-func plausible(timestamp int64) bool { return timestamp > -1e18 && timestamp < 3.9e18 }

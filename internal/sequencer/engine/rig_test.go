@@ -30,6 +30,7 @@ type rig struct {
 	t       *testing.T
 	now     int64
 	config  engine.Config
+	session mold.Session
 	engine  *engine.Engine
 	ledger  *ledger.Ledger
 	gate    *engine.Gate
@@ -69,8 +70,9 @@ func secret(id uint16) []byte { return bytes.Repeat([]byte{byte(id)}, 32) }
 
 func newRig(t *testing.T, adjust ...func(*engine.Config)) *rig {
 	r := &rig{t: t, now: 1_800_000_000 * 1000 * ms, ledger: new(ledger.Ledger), uncertainty: map[uint16]int64{}}
+	r.session = mold.NewSession(r.now, mold.Session{})
 	r.config = engine.Config{
-		Session: mold.NewSession(r.now, mold.Session{}), Buffer: 8 << 10, Stash: 64, Flight: 512, MaxBatch: 16, MaxSpan: 50_000,
+		Buffer: 8 << 10, Stash: 64, Flight: 512, MaxBatch: 16, MaxSpan: 50_000,
 		Heartbeat: 10 * ms, MaxHold: 100 * ms, MaxFuture: 100 * ms, Grace: 500 * ms,
 	}
 	for _, change := range adjust {
@@ -94,6 +96,7 @@ func (r *rig) restart() {
 	r.config.Secret = append(r.config.Secret, 1)
 	r.engine, err = engine.New(r.config, r.ledger, first, r, r, r.now)
 	r.must(err)
+	r.engine.Lead(0, r.session, r.now)
 	for id := uint16(1); id <= 4; id++ {
 		r.engine.Admit(id, engine.Policy{})
 	}
@@ -193,7 +196,7 @@ func (r *rig) refresh() {
 	var estimates []ptp.Estimate
 	for id, peer := range r.peers {
 		estimates = append(estimates, ptp.Estimate{
-			Client: id, Session: peer.Session, Usable: r.uncertainty[id] >= 0, Uncertainty: r.uncertainty[id], Stamps: "software",
+			Client: id, Session: peer.Token, Usable: r.uncertainty[id] >= 0, Uncertainty: r.uncertainty[id], Stamps: "software",
 			Clock: core.Clock{Offset: -int64(id) * 1000 * ms, Window: []int64{-100, 0, 100}},
 		})
 	}

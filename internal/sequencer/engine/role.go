@@ -1,76 +1,94 @@
 package engine
 
 import (
-	"time"
-
 	"example.com/tommy/internal/protocol/mold"
-	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/internal/store/ledger"
 )
 
-// A replica that does not lead keeps its clients in standby: logged in, so that their clocks
-// are measured, and with no events taken. When it comes to lead, each logs in once more.
+// role says whether the engine takes events. One that follows keeps its clients in standby:
+// logged in, so that their clocks are measured. When it comes to lead, each logs in once more.
+type role struct {
+	following bool
+	term      uint64 // 0 outside a cluster
+	paused    bool   // commits are failing
+	draining  bool
+}
 
-// Lead has a replica's engine take events. The ledger must hold all that was ever committed.
+// Lead has the engine take events, and number them on from the ledger if that is in the same
+// session. The ledger must hold all that was ever committed.
 func (e *Engine) Lead(term uint64, session mold.Session, now int64) {
 	e.following, e.term, e.paused = false, term, false
-	for _, c := range e.clients {
+	out := &e.output
+	out.Serial, out.Session, out.First, e.releaser.rank = e.ledger.Groups+1, session, 1, 0
+	if e.ledger.Session == session {
+		out.First, e.releaser.rank = e.ledger.Next, e.ledger.Rank
+	}
+	for _, c := range e.clients.byID {
 		if c != nil {
-			c.recall(e.ledger)
+			e.restore(c)
 		}
 	}
-	e.begin(session, e.epoch.appendWhole, now)
-	for _, c := range e.active {
-		c.ackNow = true
-		e.attend(c)
+	e.models.noteWhole()
+	e.liveness.lead(now)
+	for _, c := range e.clients.active {
+		e.acker.sendNow(c)
 	}
 }
 
 // Follow drops all that is not committed, which the senders still have.
-func (e *Engine) Follow() (err error) {
+func (e *Engine) Follow() error {
 	if e.following {
 		return nil
 	}
-	e.following, e.awaited, e.awaiting = true, 0, [wire.MaxClient + 1]bool{}
-	e.NextGroup()
-	e.waiting = e.waiting[:0]
-	for _, c := range e.active {
-		e.stash.clear(&c.stashed)
-		c.queue.Clear()
-		c.charged, c.member, c.hasClock, c.isWaiting, c.announced = 0, false, false, false, 0
-		c.recall(e.ledger)
-		if c.phase != closed {
-			c.phase, c.state, c.ackNow = standby, wire.Standby, true
-			e.attend(c)
+	e.following = true
+	e.output.next()
+	e.liveness.follow()
+	for _, c := range e.clients.active {
+		e.admission.forgetGaps(c)
+		c.clock.forget()
+		if e.restore(c); c.login.phase != closed {
+			e.logins.standBy(c)
 		}
 	}
-	e.core, err = newCore(e.config, e.epoch.Model)
-	return err
+	e.acker.sendDone() // nobody is open, so this only empties its list
+	return e.resetCore()
 }
 
-// appendWhole notes the model in full, for a ledger that has another replica's.
-func (epoch *Epoch) appendWhole(notes []byte) []byte {
-	notes = ledger.AppendEpoch(notes, epoch.Threshold)
-	for id := range uint16(len(epoch.Clients)) {
-		if clock, status := epoch.Model.Clock(int(id)), &epoch.Clients[id]; len(clock.Window) > 0 {
-			notes = ledger.AppendClock(notes, id, clock, status.Uncertainty, status.Stamps)
+// restore gives a client what the ledger holds of it.
+func (e *Engine) restore(c *client) {
+	record := &e.ledger.Clients[c.id]
+	c.stream.restore(e.ledger.Done[c.id], record.Rejections)
+	c.login.instance, c.presence.suspended = record.Instance, record.Suspended
+}
+
+// SetPaused tells the clients whether commits are failing.
+func (e *Engine) SetPaused(paused bool) { e.paused = paused }
+
+// Drain stops taking events and releases those that wait, without further watermarks.
+func (e *Engine) Drain() {
+	e.draining = true
+	e.core.Leave(Reference)
+	for _, c := range e.clients.active {
+		e.core.Leave(int(c.id))
+	}
+}
+
+// Drained reports whether each event taken is done.
+func (e *Engine) Drained() bool {
+	for _, c := range e.clients.active {
+		if e.ledger.Done[c.id] < c.stream.received {
+			return false
 		}
 	}
-	return notes
+	return true
 }
 
-func (e *Engine) onStandby(c *client, kind wire.Type, body []byte, arrival int64) {
-	beat, ok := wire.ParseHeartbeat(body)
-	if kind != wire.TypeHeartbeat || !ok || !plausible(beat.Timestamp) {
-		e.totals.Drops[DropNotReady]++
-	} else {
-		e.totals.Heartbeats++
-		e.clocks.Guess(c.id, arrival-beat.Timestamp)
+// End sends the last Acks, and notes in the output that the feed's session is over.
+func (e *Engine) End() {
+	for _, c := range e.clients.active {
+		if c.login.phase == open {
+			e.acker.sendAck(c, 0)
+		}
 	}
-	c.heardAt, c.ackSoon = arrival, true
-}
-
-// calls reports whether a client in standby should be told, again, that this replica leads.
-func (e *Engine) calls(c *client, now int64) bool {
-	return c.phase == standby && !e.following && now-c.heardAt < int64(time.Second) && now-c.told.at >= e.config.Heartbeat
+	e.output.Notes = ledger.AppendEnd(e.output.Notes)
 }

@@ -26,8 +26,8 @@ type stashList struct {
 	slots [stashQuota]uint16
 }
 
-func newStashPool(size int) stashPool {
-	pool := stashPool{slots: make([]stashed, size), free: make([]uint16, size)}
+func newStashPool(size int) *stashPool {
+	pool := &stashPool{slots: make([]stashed, size), free: make([]uint16, size)}
 	for i := range pool.free {
 		pool.free[i] = uint16(i)
 	}

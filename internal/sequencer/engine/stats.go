@@ -19,7 +19,7 @@ const (
 	DropMAC
 	DropVersion
 	DropMalformed
-	DropStaleSession
+	DropStaleToken
 	DropAddress
 	DropDuplicate
 	DropNotReady
@@ -85,7 +85,7 @@ type ClientCounts struct {
 	Blocking                           int64 // nanoseconds for which its watermark was the lowest while events waited
 }
 
-// ClientStats is one client's standing.
+// ClientStats is one client's state.
 type ClientStats struct {
 	ClientCounts
 	Admitted       bool
@@ -94,7 +94,6 @@ type ClientStats struct {
 	Received, Done uint64
 	Buffered       int
 	Watermark      int64 // corrected; only meaningful while the client has a clock
-	Policy         Policy
 }
 
 // Stats is a snapshot of an engine.
@@ -112,18 +111,18 @@ type Stats struct {
 func (e *Engine) Snapshot(stats *Stats, now int64) {
 	stats.Totals, stats.Time = e.totals, now
 	stats.Following = e.following
-	stats.Pending, stats.Paused, stats.Awaited = e.core.Pending(), e.paused, e.awaited
-	for id, c := range e.clients {
+	stats.Pending, stats.Paused, stats.Awaited = e.core.Pending(), e.paused, e.liveness.grace.count
+	for id, c := range e.clients.byID {
 		if c == nil {
 			stats.Clients[id].Admitted = false
 			continue
 		}
 		stats.Clients[id] = ClientStats{
-			ClientCounts: c.counts, Admitted: c.admitted, State: c.state, Address: c.addr.AddrPort,
-			Received: c.received, Done: e.ledger.Done[id], Buffered: c.charged,
-			Watermark: e.core.Watermark(id), Policy: c.policy,
+			ClientCounts: c.counts, Admitted: c.login.admitted, State: c.presence.state, Address: c.login.addr.AddrPort,
+			Received: c.stream.received, Done: e.ledger.Done[id], Buffered: c.stream.charged,
+			Watermark: e.core.Watermark(id),
 		}
-		if c.suspended {
+		if c.presence.suspended {
 			stats.Clients[id].State = wire.Suspended
 		}
 	}

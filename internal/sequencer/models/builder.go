@@ -36,12 +36,12 @@ type Builder struct {
 }
 
 type client struct {
-	session     uint64
+	token       uint64
 	instance    uint64
 	since       int64
 	guessedAt   int64
 	status      engine.ClockStatus
-	measured    bool // this session has had a usable window
+	measured    bool // this login has had a usable window
 	changed     bool
 	newWindow   bool
 	stamps      ledger.Stamps
@@ -60,15 +60,15 @@ func NewBuilder(threshold float64, maxUncertainty int64) (*Builder, *engine.Epoc
 }
 
 // Track follows a login, or its end. It reports whether the same run of the gateway has only
-// replaced its session, so that what is known of its clock still holds.
+// replaced its login, so that what is known of its clock still holds.
 func (b *Builder) Track(peer engine.Peer, now int64) (sameClock bool) {
 	c := &b.clients[peer.Client]
-	if sameClock = peer.Session != 0 && c.session != 0 && peer.Instance == c.instance; !sameClock {
+	if sameClock = peer.Token != 0 && c.token != 0 && peer.Instance == c.instance; !sameClock {
 		c.since, c.measured, c.offered = now, false, nil
 	}
-	c.session, c.instance = peer.Session, peer.Instance
+	c.token, c.instance = peer.Token, peer.Instance
 	b.guesses[peer.Client].Store(peer.Offset)
-	if peer.Session == 0 && len(b.clocks[peer.Client].Window) > 0 {
+	if peer.Token == 0 && len(b.clocks[peer.Client].Window) > 0 {
 		// The engine has none of its events left, so its window need widen nobody's wait.
 		b.setWindow(peer.Client, exact, now)
 	}
@@ -83,7 +83,7 @@ func (b *Builder) Guess(client uint16, offset int64) { b.guesses[client].Store(o
 func (b *Builder) Build(estimates []ptp.Estimate, now int64) (*engine.Epoch, error) {
 	var latest [wire.MaxClient + 1]*ptp.Estimate
 	for i := range estimates {
-		if e := &estimates[i]; e.Usable && e.Session == b.clients[e.Client].session {
+		if e := &estimates[i]; e.Usable && e.Session == b.clients[e.Client].token {
 			latest[e.Client] = e
 		}
 	}
@@ -91,7 +91,7 @@ func (b *Builder) Build(estimates []ptp.Estimate, now int64) (*engine.Epoch, err
 	for id := range uint16(len(b.clients)) {
 		c := &b.clients[id]
 		switch {
-		case c.session == 0:
+		case c.token == 0:
 		case latest[id] != nil:
 			b.takeEstimate(id, latest[id], now)
 		case c.measured:
@@ -114,7 +114,7 @@ func (b *Builder) takeEstimate(id uint16, estimate *ptp.Estimate, now int64) {
 	if c.measured && c.status.Uncertain {
 		limit -= limit / 5 // so that a clock near the limit does not come and go
 	}
-	status := engine.ClockStatus{Session: c.session, Uncertain: estimate.Uncertainty > limit}
+	status := engine.ClockStatus{Token: c.token, Uncertain: estimate.Uncertainty > limit}
 	fresh := estimate.Clock
 	if status != c.status || clock.Anchor != fresh.Anchor || clock.Offset != fresh.Offset ||
 		clock.Drift != fresh.Drift || c.uncertainty != estimate.Uncertainty {
@@ -138,7 +138,7 @@ func (b *Builder) takeEstimate(id uint16, estimate *ptp.Estimate, now int64) {
 // distrust keeps the last offset and drift of a client whose window has gone stale.
 func (b *Builder) distrust(id uint16, now int64) {
 	c, clock := &b.clients[id], &b.clocks[id]
-	if status := (engine.ClockStatus{Session: c.session, Uncertain: true}); status != c.status {
+	if status := (engine.ClockStatus{Token: c.token, Uncertain: true}); status != c.status {
 		c.status, c.offered, c.changed = status, nil, true
 		b.setWindow(id, exact, now)
 	}
@@ -150,7 +150,7 @@ func (b *Builder) distrust(id uint16, now int64) {
 
 func (b *Builder) takeGuess(id uint16, now int64) {
 	c, clock := &b.clients[id], &b.clocks[id]
-	status, guess := engine.ClockStatus{Session: c.session, Uncertain: true}, b.guesses[id].Load()
+	status, guess := engine.ClockStatus{Token: c.token, Uncertain: true}, b.guesses[id].Load()
 	if status == c.status && c.stamps == ledger.StampsNone {
 		// Delay only ever raises a guess, so follow it up no faster than a clock can drift.
 		guess = min(guess, clock.Offset+(now-c.guessedAt)/5000)

@@ -22,14 +22,14 @@ type reported struct {
 	at       int64
 }
 
-// Track carries a client's window over to a new session, or forgets it.
-func (r Reported) Track(client uint16, session uint64, keep bool) {
+// Track carries a client's window over to a new token, or forgets it.
+func (r Reported) Track(client uint16, token uint64, keep bool) {
 	known, ok := r[client]
 	if !ok || !keep {
 		delete(r, client)
 		return
 	}
-	known.estimate.Session = session
+	known.estimate.Session = token
 	r[client] = known
 }
 
@@ -46,9 +46,9 @@ func (r Reported) Add(report *engine.Report, now int64) (first bool) {
 		distances[i] = max(window[i], -window[i])
 	}
 	slices.Sort(distances)
-	first = r[report.Client].estimate.Session != report.Session
+	first = r[report.Client].estimate.Session != report.Token
 	r[report.Client] = reported{at: now, estimate: ptp.Estimate{
-		Client: report.Client, Session: report.Session, Stamps: ledger.StampsReported.String(),
+		Client: report.Client, Session: report.Token, Stamps: ledger.StampsReported.String(),
 		Clock:       core.Clock{Offset: report.Bias + centre, Window: window},
 		Uncertainty: distances[(len(distances)*95+99)/100-1],
 	}}

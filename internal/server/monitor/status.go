@@ -42,7 +42,7 @@ type Status struct {
 	Clients []Client `json:"clients"` // those that have logged in or are suspended
 }
 
-// Client is one client's standing and clock.
+// Client is one client's clientState and clock.
 type Client struct {
 	ID              int     `json:"id"`
 	Name            string  `json:"name"`

@@ -19,8 +19,10 @@ import (
 
 	"example.com/tommy/internal/config/certs"
 	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/journal"
 	"example.com/tommy/internal/store/ledger"
+	"example.com/tommy/internal/store/replica"
 )
 
 func must(t *testing.T, err error) {
@@ -44,39 +46,38 @@ func openAlone(t *testing.T) *Node {
 	free, err := net.Listen("tcp", "127.0.0.41:0")
 	must(t, err)
 	must(t, free.Close())
-	n, _, err := Open(Config{
+	n, err := Open(Config{
 		Replica: 1, Peers: map[int]netip.AddrPort{1: free.Addr().(*net.TCPAddr).AddrPort()}, TLS: newTLS(t), ElectionTimeout: 300 * time.Millisecond,
-		Dir: journal.Dir(t.TempDir()), Journal: journal.Config{SegmentSize: 65536}, Log: slog.New(slog.DiscardHandler),
+		Dir: journal.Dir(t.TempDir()), Journal: journal.Config{SegmentSize: 65536}, Log: slog.New(slog.DiscardHandler), Wake: func() {},
 	})
 	must(t, err)
-	n.wake = func() {}
 	t.Cleanup(func() { must(t, n.Close()) })
 	return n
 }
 
-func run(t *testing.T, n *Node) Reign {
+func run(t *testing.T, n *Node) store.Leadership {
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error)
-	go func() { ended <- n.Run(ctx, func() {}) }()
+	go func() { ended <- n.Run(ctx) }()
 	t.Cleanup(func() {
 		cancel()
 		must(t, <-ended)
 	})
-	return *nextUpdate(t, n).Reign
+	return *nextUpdate(t, n).Leadership
 }
 
-func nextUpdate(t *testing.T, n *Node) Update {
+func nextUpdate(t *testing.T, n *Node) store.Update {
 	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-		if update := n.Updates.Next(); update != nil {
-			defer n.Updates.Release()
+		update, err := n.Next()
+		if must(t, err); update != nil {
 			return *update
 		}
 	}
 	t.Fatal("no update came")
-	return Update{}
+	return store.Update{}
 }
 
-// version1 returns the golden bytes: a cluster's first entry, the entry that begins a reign in
+// version1 returns the golden bytes: a cluster's first entry, the entry that begins a leadership in
 // term 2, one with the group below, and the snapshot after them.
 func version1(t *testing.T) (entries [][]byte, snapshot []byte) {
 	text, err := os.ReadFile("testdata/version1.hex")
@@ -93,8 +94,8 @@ var goldenGroup = ledger.Group{Serial: 1, Time: 0x0102030405060708, Session: mol
 
 func TestWritesVersion1(t *testing.T) {
 	n := openAlone(t)
-	reign := run(t, n)
-	if !n.Propose(reign, &goldenGroup) || !bytes.Equal(nextUpdate(t, n).Group, goldenGroup.Append(nil)) {
+	taken, err := n.Propose(run(t, n), &goldenGroup)
+	if must(t, err); !taken || !bytes.Equal(nextUpdate(t, n).Group.Append(nil), goldenGroup.Append(nil)) {
 		t.Fatal("the group did not come back")
 	}
 	entries, wantSnapshot := version1(t)
@@ -105,9 +106,9 @@ func TestWritesVersion1(t *testing.T) {
 			t.Errorf("entry %d is %x, want %x", index, entry.Data, entries[i])
 		}
 	}
-	taken := n.raft.Load().Snapshot()
-	must(t, taken.Error())
-	_, reader, err := taken.Open()
+	snapshot := n.raft.Load().Snapshot()
+	must(t, snapshot.Error())
+	_, reader, err := snapshot.Open()
 	must(t, err)
 	defer reader.Close()
 	if got, err := io.ReadAll(reader); err != nil || !bytes.Equal(got, wantSnapshot) {
@@ -119,26 +120,27 @@ func TestReadsVersion1(t *testing.T) {
 	m := openAlone(t).machine
 	entries, snapshot := version1(t)
 	m.Apply(&raft.Log{Term: 1, Data: entries[0]})
-	if m.Apply(&raft.Log{Term: 3, Data: entries[2]}); m.serial.Load() != 0 {
-		t.Fatal("a group from an earlier reign was applied")
+	if m.Apply(&raft.Log{Term: 3, Data: entries[2]}); m.Serial() != 0 {
+		t.Fatal("a group from an earlier leadership was applied")
 	}
 	for _, data := range [][]byte{entries[1], entries[2], entries[2]} {
 		m.Apply(&raft.Log{Term: 2, Data: data})
 	}
-	if l := m.journal.Ledger; m.failure.Load() != nil || l.Groups != 1 || l.Done[7] != 41 {
+	nextUpdate(t, m.Node)
+	if l := m.Ledger(); m.failure.Load() != nil || l.Groups != 1 || m.Serial() != 1 || l.Done[7] != 41 {
 		t.Errorf("%d groups, client 7 at %d, failure %v", l.Groups, l.Done[7], m.failure.Load())
 	}
 	must(t, m.Restore(io.NopCloser(bytes.NewReader(snapshot))))
-	if want := (position{Version: 1, Serial: 1, SegmentSize: 65536}); m.base != want {
-		t.Errorf("restored %+v, want %+v", m.base, want)
+	if want := (replica.Position{Version: 1, Serial: 1, SegmentSize: 65536}); m.Replica.Snapshot() != want {
+		t.Errorf("restored %+v, want %+v", m.Replica.Snapshot(), want)
 	}
 }
 
 func TestUnreadableEntryStopsTheReplica(t *testing.T) {
-	groups := binary.BigEndian.AppendUint64([]byte{entryGroups}, 2)
+	groups := binary.BigEndian.AppendUint64([]byte{2}, 2)
 	for want, data := range map[string][]byte{
 		"does not know":         {99, 0, 0, 0, 0, 0, 0, 0, 2},
-		"cannot read":           append([]byte{entryPosition}, `{"version":2}`...),
+		"cannot read":           append([]byte{1}, `{"version":2}`...),
 		ledger.ErrGroup.Error(): append(groups, 0, 0, 0, 50, 1),
 	} {
 		m := openAlone(t).machine

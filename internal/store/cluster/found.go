@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -12,8 +11,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/store/journal"
-	"example.com/tommy/internal/store/ledger"
 )
 
 // found returns once there is a cluster to take part in. A replica without Raft state cannot
@@ -58,7 +55,7 @@ func (n *Node) tryFounding() (obstacle string, err error) {
 		case err != nil:
 			obstacle = fmt.Sprintf("replica %d does not answer: %v", replica, err)
 			continue
-		case status.Founded && n.machine.serial.Load() > 0:
+		case status.Founded && n.Serial() > 0:
 			return "", errors.New("the cluster exists, and this journal is not from it; move the folder away, and this replica will copy the cluster's")
 		case status.Founded:
 			return "", nil
@@ -83,26 +80,16 @@ func (n *Node) tryFounding() (obstacle string, err error) {
 // writeFirstEntries puts the journal's position right behind the first configuration, so that no
 // replica can have the one without the other.
 func (n *Node) writeFirstEntries(founders raft.Configuration) error {
-	j := n.machine.journal
-	if l := j.Ledger; l.Groups > 0 && !l.Ended {
-		// More may have been published than a journal that was not closed holds.
-		end := ledger.Group{Serial: l.Groups + 1, Time: clock.Now(), Session: l.Session, First: l.Next, Notes: ledger.AppendEnd(ledger.AppendDoubt(nil))}
-		if err := j.Append(&end); err != nil {
-			return err
-		}
-		n.machine.noteEnd()
-		n.publish(Update{Group: end.Append(nil)})
-	}
-	start, err := json.Marshal(position{Version: 1, Serial: j.Ledger.Groups, SegmentSize: n.config.Journal.SegmentSize})
+	first, err := n.FirstEntry(clock.Now())
 	if err == nil {
-		err = errors.Join(n.machine.keep((*journal.Journal).Sync), n.store.SetUint64(termKey, 1))
+		err = n.store.SetUint64(termKey, 1)
 	}
 	if err != nil {
 		return err
 	}
-	n.config.Log.Info("founding the cluster", "replicas", len(founders.Servers), "seed_groups", j.Ledger.Groups)
+	n.config.Log.Info("founding the cluster", "replicas", len(founders.Servers), "seed_groups", n.Serial())
 	return n.store.StoreLogs([]*raft.Log{
 		{Index: 1, Term: 1, Type: raft.LogConfiguration, Data: raft.EncodeConfiguration(founders)},
-		{Index: 2, Term: 1, Type: raft.LogCommand, Data: append([]byte{entryPosition}, start...)},
+		{Index: 2, Term: 1, Type: raft.LogCommand, Data: first},
 	})
 }

@@ -1,206 +1,132 @@
 package cluster
 
 import (
-	"bytes"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"sync"
+	"net"
 	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
 
-	"example.com/tommy/internal/store/journal"
-	"example.com/tommy/internal/store/ledger"
+	"example.com/tommy/internal/store"
+	"example.com/tommy/internal/store/replica"
 )
-
-// An entry of the Raft log is its kind and then: for a position, its JSON; for groups, the term
-// of the reign that made them (8), and each group after its size (4).
-const (
-	entryPosition = 1
-	entryGroups   = 2
-	groupsHeader  = 9
-)
-
-// position is a snapshot, and also a cluster's first entry.
-type position struct {
-	Version     int    `json:"version"`
-	Serial      uint64 `json:"serial"`
-	SegmentSize int64  `json:"segment_size"` // the same everywhere, so that the journals are too
-}
-
-// machine applies the Raft log to the journal. Raft calls it from one goroutine.
-type machine struct {
-	node    *Node
-	base    position
-	failure atomic.Pointer[error] // final
-
-	// keeping is held for the journal's slow work, and while it is being replaced.
-	keeping sync.Mutex
-	journal *journal.Journal
-
-	ends    sync.Mutex
-	end     journal.Place // of the last whole group
-	serial  atomic.Uint64
-	written atomic.Uint64
-	kept    atomic.Int64
-	full    atomic.Bool
-}
 
 var errStopping = errors.New("the replica is stopping")
 
-func (m *machine) open() error {
-	config := m.node.config
-	opened, recovery, err := journal.Open(config.Dir, config.Journal)
-	if err != nil {
-		return err
+// machine is the replica as the Raft library's state machine. It does the waiting and the
+// copying that the replica asks for.
+type machine struct {
+	*Node
+	failure atomic.Pointer[error] // final
+}
+
+func (m *machine) failed() error {
+	if failure := m.failure.Load(); failure != nil {
+		return *failure
 	}
-	m.journal = opened
-	if cut := recovery.Cut; cut != nil {
-		config.Log.Warn("cut the journal's torn tail", "file", cut.Path, "offset", cut.Offset, "bytes", recovery.CutBytes)
-	}
-	if recovery.Doubt != "" {
-		// Whatever is missing is in the Raft log or in another replica's journal.
-		if err := opened.Reassure(); err != nil {
-			return err
-		}
-	}
-	m.noteEnd()
 	return nil
-}
-
-func (m *machine) noteEnd() {
-	m.ends.Lock()
-	defer m.ends.Unlock()
-	m.end = m.journal.End()
-	m.serial.Store(m.journal.Ledger.Groups)
-}
-
-func (m *machine) fail(err error) {
-	if err != nil {
-		m.failure.CompareAndSwap(nil, &err)
-	}
 }
 
 // Apply implements raft.FSM.
 func (m *machine) Apply(entry *raft.Log) any {
-	switch data := entry.Data; {
-	case m.failure.Load() != nil:
-	case len(data) > 0 && data[0] == entryPosition:
-		m.fail(m.aim(bytes.NewReader(data[1:])))
-	case len(data) < groupsHeader || data[0] != entryGroups:
-		m.fail(fmt.Errorf("entry %d of the Raft log is of a kind that this version does not know; upgrade this replica", entry.Index))
-	case binary.BigEndian.Uint64(data[1:]) == entry.Term:
-		// Otherwise its maker lost the lead and won it back between making it and proposing it.
-		m.fail(m.applyGroups(data[groupsHeader:]))
+	for m.failed() == nil {
+		var behind replica.Behind
+		err := m.Replica.Apply(entry.Term, entry.Data)
+		switch {
+		case err == nil:
+			return nil
+		case errors.Is(err, replica.ErrWait):
+			err = m.sleep(store.RetryPause)
+		case errors.As(err, &behind):
+			err = m.catchUp(uint64(behind))
+		}
+		if err != nil {
+			m.failure.Store(&err)
+		}
 	}
-	m.node.proposer.waiter.Wake()
-	return nil
+	return m.failed()
 }
 
-func (m *machine) applyGroups(data []byte) error {
-	if err := m.catchUp(m.base.Serial); err != nil {
+// catchUp tries once to copy each other replica's segments, until the journal reaches a serial.
+func (m *machine) catchUp(serial uint64) error {
+	before, failures := m.Serial(), error(nil)
+	m.config.Log.Info("copying the journal from another replica", "have_group", before, "need_group", serial)
+	for _, member := range m.members() {
+		if member.Replica == m.config.Replica || m.Serial() >= serial {
+			continue
+		}
+		failure, fatal := m.copyFrom(member, serial)
+		if fatal != nil {
+			return fatal
+		}
+		failures = errors.Join(failures, failure)
+	}
+	if m.Serial() > before {
+		return nil
+	}
+	m.config.Log.Warn("cannot copy the journal yet", "error", failures)
+	return m.sleep(500 * time.Millisecond)
+}
+
+func (m *machine) copyFrom(member Member, serial uint64) (failure, fatal error) {
+	asked := request{Op: "journal", Segment: m.LastSegment(), Serial: serial}
+	from, answer, err := call(m.config.TLS, member.Replica, member.Address, asked, callTimeout)
+	if err != nil {
+		return fmt.Errorf("replica %d: %w", member.Replica, err), nil
+	}
+	defer from.Close()
+	return m.Install(transfer{from, m.Node}, answer.Segments)
+}
+
+// transfer is a connection that lasts for as long as it makes progress and the replica runs.
+type transfer struct {
+	conn net.Conn
+	node *Node
+}
+
+func (t transfer) Read(into []byte) (int, error) { return t.move(t.conn.Read, into) }
+
+func (t transfer) Write(data []byte) (int, error) { return t.move(t.conn.Write, data) }
+
+func (t transfer) move(move func([]byte) (int, error), data []byte) (int, error) {
+	if err := errors.Join(t.node.sleep(0), t.conn.SetDeadline(time.Now().Add(5*callTimeout))); err != nil {
+		return 0, err
+	}
+	return move(data)
+}
+
+// Restore implements raft.FSM.
+func (m *machine) Restore(snapshot io.ReadCloser) error {
+	encoded, err := io.ReadAll(snapshot)
+	if err := errors.Join(err, snapshot.Close()); err != nil {
 		return err
 	}
-	var group ledger.Group
-	for len(data) > 0 {
-		if len(data) < 4 || int(binary.BigEndian.Uint32(data)) > len(data)-4 {
-			return ledger.ErrGroup
-		}
-		encoded := data[4:][:binary.BigEndian.Uint32(data)]
-		data = data[4+len(encoded):]
-		if err := group.Parse(encoded); err != nil {
-			return err
-		}
-		if err := m.catchUp(group.Serial - 1); err != nil {
-			return err
-		}
-		if group.Serial <= m.serial.Load() {
-			continue // applied before a restart, or copied from another replica
-		}
-		if err := m.append(&group); err != nil {
-			return err
-		}
-		m.node.publish(Update{Group: encoded})
-	}
-	return nil
-}
-
-func (m *machine) append(group *ledger.Group) error {
-	m.journal.SetSegmentSize(m.base.SegmentSize)
-	err := m.journal.Append(group)
-	for ; journal.Full(err); err = m.journal.Append(group) {
-		if m.full.Store(true); !m.node.pause(20 * time.Millisecond) {
-			return errStopping
-		}
-	}
-	m.full.Store(false)
-	m.written.Add(uint64(group.Size()))
-	m.noteEnd()
-	return err
-}
-
-// aim notes a position that the journal must reach before the next entry is applied.
-func (m *machine) aim(encoded io.Reader) error {
-	if err := json.NewDecoder(encoded).Decode(&m.base); err != nil || m.base.Version != 1 {
-		return errors.New("the cluster's snapshot is of a version that this one cannot read; upgrade this replica")
-	}
-	return nil
-}
-
-// Restore implements raft.FSM. The copying that it may call for waits for the next entry: Raft
-// would otherwise stand still for it, and at start-up no peer may be there to copy from yet.
-func (m *machine) Restore(snapshot io.ReadCloser) error {
-	return errors.Join(m.aim(snapshot), snapshot.Close())
+	return m.Replica.Restore(encoded)
 }
 
 // Snapshot implements raft.FSM.
 func (m *machine) Snapshot() (raft.FSMSnapshot, error) {
-	if failure := m.failure.Load(); failure != nil {
-		return nil, *failure
-	}
-	return snapshot{m, position{Version: 1, Serial: max(m.serial.Load(), m.base.Serial), SegmentSize: m.base.SegmentSize}}, nil
+	return snapshot{m.Replica, m.Replica.Snapshot()}, m.failed()
 }
 
 type snapshot struct {
-	machine *machine
-	position
+	replica  *replica.Replica
+	position replica.Position
 }
 
-// Persist syncs the journal first, because Raft will drop the entries that could rebuild it.
 func (s snapshot) Persist(sink raft.SnapshotSink) error {
-	if err := s.machine.keep((*journal.Journal).Sync); err != nil {
-		return errors.Join(err, sink.Cancel())
+	err := s.replica.Sync()
+	if err == nil {
+		err = json.NewEncoder(sink).Encode(s.position)
 	}
-	if err := json.NewEncoder(sink).Encode(s.position); err != nil {
+	if err != nil {
 		return errors.Join(err, sink.Cancel())
 	}
 	return sink.Close()
 }
 
 func (snapshot) Release() {}
-
-func (m *machine) keep(work func(*journal.Journal) error) error {
-	m.keeping.Lock()
-	defer m.keeping.Unlock()
-	if m.journal == nil {
-		return errStopping
-	}
-	defer func() { m.kept.Store(m.journal.Kept()) }()
-	return work(m.journal)
-}
-
-// Maintain does the journal's slow work. Call it about once a second.
-func (n *Node) Maintain() error { return n.machine.keep((*journal.Journal).Maintain) }
-
-// Written returns the bytes of groups journaled since Open.
-func (n *Node) Written() uint64 { return n.machine.written.Load() }
-
-// Kept returns the journal's size at the last Maintain.
-func (n *Node) Kept() int64 { return n.machine.kept.Load() }
-
-// Full reports whether the journal waits for room on its disk.
-func (n *Node) Full() bool { return n.machine.full.Load() }

@@ -54,7 +54,7 @@ func Ask(settings *tls.Config, replica int, address string) (Status, error) {
 
 // Status returns this replica's. Any goroutine may call it.
 func (n *Node) Status() Status {
-	status := Status{Replica: n.config.Replica, ID: string(n.id), Role: "waiting", Founded: n.founded(), Serial: n.machine.serial.Load()}
+	status := Status{Replica: n.config.Replica, ID: string(n.id), Role: "waiting", Founded: n.founded(), Serial: n.Serial()}
 	if r := n.raft.Load(); r != nil && status.Founded {
 		_, leader := r.LeaderWithID()
 		status.Role, status.Leader, status.Term, status.Members = strings.ToLower(r.State().String()), replicaOf(leader), r.CurrentTerm(), n.members()
@@ -83,7 +83,7 @@ func (n *Node) leads(id raft.ServerID) bool {
 // reconcile has the leader replace a replica that lost its disk, and give a new one its vote
 // once it has caught up. Each step stands by itself, so another leader can go on from it.
 func (n *Node) reconcile() {
-	for r := n.raft.Load(); n.pause(500 * time.Millisecond); {
+	for r := n.raft.Load(); n.sleep(500*time.Millisecond) == nil; {
 		for _, member := range n.members() {
 			if r.State() != raft.Leader || member.server.ID == n.id {
 				continue
@@ -96,7 +96,7 @@ func (n *Node) reconcile() {
 }
 
 func (n *Node) reconcileWith(r *raft.Raft, member Member) error {
-	reached := n.machine.serial.Load()
+	reached := n.Serial()
 	status, err := Ask(n.config.TLS, member.Replica, member.Address)
 	id := raft.ServerID(status.ID)
 	switch {
@@ -158,7 +158,7 @@ func (n *Node) administer(asked request) error {
 func (n *Node) transfer(to *raft.Server) error {
 	asked := handover{to, make(chan error, 1)}
 	select {
-	case n.proposer.handovers <- asked:
+	case n.handovers <- asked:
 		return <-asked.done
 	case <-time.After(callTimeout):
 		return errors.New("the leader is busy taking over; try again")

@@ -1,7 +1,5 @@
-// Package cluster replicates a sequencer's groups with Raft, and keeps this replica's journal.
-//
-// Raft orders the groups; the journal is the state machine. So a snapshot is only a position in
-// the journal, and a replica that is far behind copies segments from another.
+// Package cluster runs a replica with the Raft library: its log, its connections to the other
+// replicas, the cluster's members, and an operator's requests.
 package cluster
 
 import (
@@ -23,7 +21,7 @@ import (
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/store/journal"
-	"example.com/tommy/internal/store/ledger"
+	"example.com/tommy/internal/store/replica"
 )
 
 // StateDir is the folder, inside a replica's journal, that holds its Raft state.
@@ -44,43 +42,29 @@ type Config struct {
 	Dir             journal.Dir // locked by the caller
 	Journal         journal.Config
 	Log             *slog.Logger
+	Wake            func() // tells the ordering thread of an update
 }
 
-// Update is one thing for the ordering thread to learn. Exactly one of its parts is set.
-type Update struct {
-	Group  []byte         // committed and journaled, and encoded
-	Ledger *ledger.Ledger // the journal was replaced by a longer copy, which ends in this state
-	Reign  *Reign         // leadership has changed
-}
-
-// Reign is a spell as leader. The zero Reign means following.
-type Reign struct {
-	Term   uint64
-	serial uint64 // tells two reigns in one term apart
-}
-
-// Node is a replica. The ordering thread reads Updates and calls Propose; neither ever waits.
+// Node is a replica on the network.
 type Node struct {
-	Updates *dataplane.Ring[Update]
+	*replica.Replica
 
-	config   Config
-	id       raft.ServerID
-	listener net.Listener
-	store    *store
-	machine  *machine
-	raft     atomic.Pointer[raft.Raft]
-	inbound  chan net.Conn
-	proposer proposer
-	stopping chan struct{}
-
-	updating sync.Mutex // between those who produce updates
-	wake     func()
-	leader   atomic.Bool // one is known
+	config    Config
+	id        raft.ServerID
+	listener  net.Listener
+	store     *logStore
+	machine   *machine
+	raft      atomic.Pointer[raft.Raft]
+	inbound   chan net.Conn
+	waiter    *dataplane.Waiter // the proposer's
+	handovers chan handover
+	stopping  chan struct{}
 }
 
-// Open recovers the replica's state and listens for its peers. It returns the ledger so far.
-func Open(config Config) (_ *Node, _ *ledger.Ledger, err error) {
-	n := &Node{config: config, Updates: dataplane.NewRing[Update](4096), inbound: make(chan net.Conn), stopping: make(chan struct{})}
+// Open recovers the replica's state and listens for its peers.
+func Open(config Config) (_ *Node, err error) {
+	n := &Node{config: config, inbound: make(chan net.Conn), handovers: make(chan handover), stopping: make(chan struct{})}
+	n.machine = &machine{Node: n}
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, n.Close())
@@ -88,31 +72,32 @@ func Open(config Config) (_ *Node, _ *ledger.Ledger, err error) {
 	}()
 	dir := config.Dir.Path(StateDir)
 	if err := os.MkdirAll(dir, 0o750); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	if n.store, err = openStore(dir, walSegment); err != nil {
-		return nil, nil, fmt.Errorf("cannot open the Raft log in %s: %w; empty this replica's journal folder, and it will copy the others' again", dir, err)
+		return nil, fmt.Errorf("cannot open the Raft log in %s: %w; empty this replica's journal folder, and it will copy the others' again", dir, err)
 	}
 	if n.id, err = identity(n.store, config.Replica); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	n.machine = &machine{node: n}
-	if err := n.machine.open(); err != nil {
-		return nil, nil, err
+	if n.waiter, err = dataplane.NewWaiter(); err != nil {
+		return nil, err
 	}
-	if err := n.proposer.open(n); err != nil {
-		return nil, nil, err
+	n.Replica, err = replica.Open(replica.Config{
+		Disk: config.Dir, Journal: config.Journal, Log: config.Log, WakeOrdering: config.Wake, WakeProposer: n.waiter.Wake,
+	})
+	if err != nil {
+		return nil, err
 	}
 	if n.listener, err = net.Listen("tcp", config.Peers[config.Replica].String()); err != nil {
-		return nil, nil, fmt.Errorf("%w; check this replica's entry in cluster.peers", err)
+		return nil, fmt.Errorf("%w; check this replica's entry in cluster.peers", err)
 	}
-	return n, new(*n.machine.journal.Ledger), nil
+	return n, nil
 }
 
-// Run takes part in the cluster until ctx ends. It calls wake after each update. A leader hands
-// over before it returns, so the ordering thread must still be reading updates.
-func (n *Node) Run(ctx context.Context, wake func()) error {
-	n.wake = wake
+// Run takes part in the cluster until ctx ends. A leader hands over before it returns, so the
+// ordering thread must still be reading updates.
+func (n *Node) Run(ctx context.Context) error {
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
 	stop := sync.OnceFunc(func() {
@@ -129,7 +114,7 @@ func (n *Node) Run(ctx context.Context, wake func()) error {
 		return err
 	}
 	helpers.Go(n.reconcile)
-	err = n.proposer.run(ctx)
+	err = n.propose(ctx)
 	stop()
 	return errors.Join(err, transport.Close(), n.raft.Load().Shutdown().Error())
 }
@@ -163,19 +148,16 @@ func (n *Node) startRaft() (*raft.NetworkTransport, error) {
 	return transport, nil
 }
 
-// HasLeader reports whether this replica knows of a leader. Any goroutine may call it.
-func (n *Node) HasLeader() bool { return n.leader.Load() }
-
 // Close frees the replica's files. Run must have returned.
 func (n *Node) Close() (err error) {
 	if n.listener != nil {
 		_ = n.listener.Close() // Run may have closed it
 	}
-	if n.proposer.waiter != nil {
-		err = n.proposer.waiter.Close()
+	if n.waiter != nil {
+		err = n.waiter.Close()
 	}
-	if n.machine != nil && n.machine.journal != nil {
-		err = errors.Join(err, n.machine.journal.Close())
+	if n.Replica != nil {
+		err = errors.Join(err, n.Replica.Close())
 	}
 	if n.store != nil {
 		err = errors.Join(err, n.store.Close())
@@ -183,28 +165,14 @@ func (n *Node) Close() (err error) {
 	return err
 }
 
-// pause sleeps, and reports whether the replica is still running.
-func (n *Node) pause(duration time.Duration) bool {
+// sleep returns errStopping if the replica stops meanwhile.
+func (n *Node) sleep(duration time.Duration) error {
 	select {
 	case <-n.stopping:
-		return false
+		return errStopping
 	case <-time.After(duration):
-		return true
+		return nil
 	}
-}
-
-func (n *Node) publish(update Update) {
-	n.updating.Lock()
-	defer n.updating.Unlock()
-	slot := n.Updates.Reserve()
-	for ; slot == nil; slot = n.Updates.Reserve() {
-		if !n.pause(time.Millisecond) {
-			return
-		}
-	}
-	*slot = update
-	n.Updates.Publish()
-	n.wake()
 }
 
 // raftLog passes the library's errors on.

@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"example.com/tommy/internal/config/certs"
+	"example.com/tommy/internal/store/replica"
 )
 
 const (
@@ -36,9 +37,9 @@ type request struct {
 }
 
 type reply struct {
-	Error    string        `json:"error,omitempty"`
-	Status   *Status       `json:"status,omitempty"`
-	Segments []segmentSize `json:"segments,omitempty"`
+	Error    string            `json:"error,omitempty"`
+	Status   *Status           `json:"status,omitempty"`
+	Segments []replica.Segment `json:"segments,omitempty"`
 }
 
 // stream is a connection whose opening lines have been read.
@@ -132,7 +133,7 @@ func (n *Node) accept() {
 	for slots := make(chan struct{}, maxHandshakes); ; {
 		conn, err := n.listener.Accept()
 		if err != nil {
-			if !n.pause(10 * time.Millisecond) {
+			if n.sleep(10*time.Millisecond) != nil {
 				return
 			}
 			continue
@@ -166,7 +167,7 @@ func (n *Node) serve(s stream) (kept bool) {
 	}
 	switch asked.Op {
 	case "journal":
-		n.machine.send(s, answer.Segments)
+		_ = n.Send(transfer{s, n}, answer.Segments) // the receiver sees it stop short
 	case "raft":
 		_ = s.SetDeadline(time.Time{}) // a dead connection fails in Raft's hands
 		select {
@@ -186,7 +187,7 @@ func (n *Node) answer(asked request) (answer reply, err error) {
 	case asked.Op == "status":
 		answer.Status = new(n.Status())
 	case asked.Op == "journal":
-		answer.Segments, err = n.machine.offer(asked.Segment, asked.Serial)
+		answer.Segments, err = n.Offer(asked.Segment, asked.Serial)
 	case asked.Op == "raft" && asked.ID != string(n.id):
 		err = fmt.Errorf("this is %s, not %s", n.id, asked.ID)
 	case asked.Op != "raft":
@@ -222,7 +223,7 @@ func (s streams) Dial(address raft.ServerAddress, timeout time.Duration) (net.Co
 		if err == nil {
 			return conn, nil
 		}
-		if !s.leads(id) || time.Now().After(giveUp) || !s.pause(50*time.Millisecond) {
+		if !s.leads(id) || time.Now().After(giveUp) || s.sleep(50*time.Millisecond) != nil {
 			return nil, err
 		}
 	}

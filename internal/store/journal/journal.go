@@ -30,7 +30,7 @@ type Journal struct {
 	end         Place
 	holds       bool // the segment has a group
 	dirty       bool // a failed write may have left bytes beyond end
-	doubtful    bool // a new session is still owed
+	dataLoss    bool // a new session is still owed
 	segmentSize int64
 	framer      framer
 	staging     []byte
@@ -134,7 +134,7 @@ func (j *Journal) Close() error {
 	if j.file != nil {
 		err = errors.Join(err, j.file.Close())
 	}
-	if err != nil || j.dirty || j.doubtful {
+	if err != nil || j.dirty || j.dataLoss {
 		return err
 	}
 	return errors.Join(j.disk.Remove(markerName), j.disk.Sync())

@@ -116,30 +116,30 @@ func TestTailTornAtAnyByteIsCut(t *testing.T) {
 	for size := sound + 1; size < j.end.Offset; size += 11 {
 		must(t, os.Truncate(dir.Path(SegmentName(1)), size))
 		again, recovery := open(t, dir, config)
-		if recovery.Cut == nil || recovery.Cut.Offset != sound || recovery.CutBytes != size-sound || recovery.Doubt != "" || again.Ledger.Next != 7 {
+		if recovery.Cut == nil || recovery.Cut.Offset != sound || recovery.CutBytes != size-sound || recovery.DataLoss != "" || again.Ledger.Next != 7 {
 			t.Fatalf("torn at %d: %+v, next %d", size, recovery, again.Ledger.Next)
 		}
 		fill(t, again, 1)
 	}
 }
 
-func TestWhatMayHaveBeenPublishedAndLostRaisesDoubt(t *testing.T) {
+func TestWhatMayHaveBeenPublishedAndLostIsReported(t *testing.T) {
 	flipLast := func(data []byte) []byte { data[len(data)-1]++; return data }
 	shorten := func(data []byte) []byte { return data[:len(data)-3] }
 	hole := func(data []byte) []byte { clear(data[400:500]); return data }
 	keep := func(data []byte) []byte { return data }
 	for name, c := range map[string]struct {
-		always, closed bool
-		boot           string
-		harm           func([]byte) []byte
-		doubt, aside   bool
+		always, closed  bool
+		boot            string
+		harm            func([]byte) []byte
+		dataLoss, aside bool
 	}{
-		"reboot":                       {boot: "b", harm: keep, doubt: true},
-		"reboot with a hole":           {boot: "b", harm: hole, doubt: true, aside: true},
+		"reboot":                       {boot: "b", harm: keep, dataLoss: true},
+		"reboot with a hole":           {boot: "b", harm: hole, dataLoss: true, aside: true},
 		"reboot after a close":         {boot: "b", closed: true, harm: keep},
 		"reboot with sync":             {boot: "b", always: true, harm: shorten},
-		"last record altered":          {boot: "a", harm: flipLast, doubt: true, aside: true},
-		"shortened after a good close": {boot: "a", closed: true, harm: shorten, doubt: true, aside: true},
+		"last record altered":          {boot: "a", harm: flipLast, dataLoss: true, aside: true},
+		"shortened after a good close": {boot: "a", closed: true, harm: shorten, dataLoss: true, aside: true},
 	} {
 		dir, config := Dir(t.TempDir()), Config{SegmentSize: 1 << 20, BootID: "a", SyncAlways: c.always}
 		j, _ := open(t, dir, config)
@@ -151,11 +151,11 @@ func TestWhatMayHaveBeenPublishedAndLostRaisesDoubt(t *testing.T) {
 		config.BootID = c.boot
 		_, recovery := open(t, dir, config)
 		aside, _ := filepath.Glob(dir.Path("*.cut"))
-		if (recovery.Doubt != "") != c.doubt || (len(aside) == 1) != c.aside {
+		if (recovery.DataLoss != "") != c.dataLoss || (len(aside) == 1) != c.aside {
 			t.Errorf("%s: %+v, set aside %v", name, recovery, aside)
 		}
-		if _, again := open(t, dir, config); (again.Doubt != "") != c.doubt {
-			t.Errorf("%s: a second crash changed the doubt to %q", name, again.Doubt)
+		if _, again := open(t, dir, config); (again.DataLoss != "") != c.dataLoss {
+			t.Errorf("%s: a second crash changed the data loss to %q", name, again.DataLoss)
 		}
 	}
 }

@@ -67,13 +67,13 @@ func syncFile(disk Disk, name string) error {
 // retain tolerates old segments that the operator has moved away.
 func (k *keeper) retain(disk Disk, current uint64, config Config) error {
 	for index := k.oldest + uint64(len(k.sizes)); index < current; index++ {
-		size, err := fileSize(disk, SegmentName(index))
+		size, err := SegmentSize(disk, index)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 		k.sizes = append(k.sizes, size)
 	}
-	total, err := fileSize(disk, SegmentName(current))
+	total, err := SegmentSize(disk, current)
 	if err != nil {
 		return err
 	}

@@ -19,8 +19,8 @@ type marker struct {
 	BootID     string `json:"boot_id"`
 	SyncAlways bool   `json:"sync_always"`
 	Unsynced   uint64 `json:"first_unsynced_segment"`
-	// Doubtful stays set from a start that found a possible loss until it has noted a new session.
-	Doubtful bool `json:"doubtful"`
+	// DataLoss stays set from a start that found a possible loss until it has noted a new session.
+	DataLoss bool `json:"doubtful"`
 }
 
 // writeMarker overwrites one sector in place, which works on a full disk too.

@@ -12,9 +12,9 @@ import (
 
 // Recovery says what Open found.
 type Recovery struct {
-	// Doubt is why messages that were published may be missing, or empty if none can be.
-	// Such a journal must go on with a new Mold session, and then be told so with Reassure.
-	Doubt string
+	// DataLoss is why messages that were published may be missing, or empty if none can be.
+	// Such a journal must go on with a new Mold session, and then be told so with ClearDataLoss.
+	DataLoss string
 	// Cut is the damage at which the journal's tail was cut, and CutBytes how much went.
 	Cut      *Damage
 	CutBytes int64
@@ -37,22 +37,22 @@ func Open(disk Disk, config Config) (*Journal, Recovery, error) {
 	return j, recovery, nil
 }
 
-// Reassure records that a new session has been appended after a Recovery with a Doubt.
-func (j *Journal) Reassure() error {
+// ClearDataLoss records that a new session has been appended after a Recovery with a DataLoss.
+func (j *Journal) ClearDataLoss() error {
 	if err := syncFile(j.disk, SegmentName(j.end.Segment)); err != nil && j.file != nil {
 		return err
 	}
 	return j.mark(false)
 }
 
-func (j *Journal) mark(doubtful bool) error {
-	j.doubtful = doubtful
+func (j *Journal) mark(dataLoss bool) error {
+	j.dataLoss = dataLoss
 	// A segment whose new name was lost still has its groups. If its file were used again, a
 	// second loss of power could bring them back.
 	if err := j.disk.Remove(unnamed); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return writeMarker(j.disk, marker{BootID: j.config.BootID, SyncAlways: j.config.SyncAlways, Unsynced: j.keeper.unsynced, Doubtful: doubtful})
+	return writeMarker(j.disk, marker{BootID: j.config.BootID, SyncAlways: j.config.SyncAlways, Unsynced: j.keeper.unsynced, DataLoss: dataLoss})
 }
 
 func (j *Journal) recover() (recovery Recovery, err error) {
@@ -66,9 +66,9 @@ func (j *Journal) recover() (recovery Recovery, err error) {
 	}
 	j.keeper.oldest, j.keeper.unsynced = 1, 1
 	rebooted := crash != nil && crash.BootID != j.config.BootID
-	cacheLost := rebooted && !crash.SyncAlways || crash != nil && crash.Doubtful
+	cacheLost := rebooted && !crash.SyncAlways || crash != nil && crash.DataLoss
 	if cacheLost {
-		recovery.Doubt = "the machine went down while the journal was open, and its page cache with it"
+		recovery.DataLoss = "the machine went down while the journal was open, and its page cache with it"
 	}
 	if len(indexes) == 0 {
 		return recovery, j.mark(cacheLost)
@@ -100,8 +100,8 @@ func (j *Journal) recover() (recovery Recovery, err error) {
 			return recovery, err
 		}
 		// Only a write that a crash interrupted is known never to have been published.
-		if interrupted := crash != nil && (damage.short || rebooted); !interrupted && recovery.Doubt == "" {
-			recovery.Doubt = "the journal's last record was damaged after it was written"
+		if interrupted := crash != nil && (damage.short || rebooted); !interrupted && recovery.DataLoss == "" {
+			recovery.DataLoss = "the journal's last record was damaged after it was written"
 		}
 		recovery.Cut = damage
 	}
@@ -199,11 +199,11 @@ func (j *Journal) resume(recovery *Recovery, last uint64) (err error) {
 		}
 		j.keeper.unsynced = j.end.Segment
 	}
-	if err := j.mark(recovery.Doubt != ""); err != nil {
+	if err := j.mark(recovery.DataLoss != ""); err != nil {
 		return err
 	}
 	for index := last; index > j.end.Segment; index-- {
-		size, err := fileSize(j.disk, SegmentName(index))
+		size, err := SegmentSize(j.disk, index)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
@@ -227,7 +227,7 @@ func (j *Journal) resume(recovery *Recovery, last uint64) (err error) {
 		return err
 	}
 	recovery.CutBytes += int64(len(tail))
-	if recovery.Doubt != "" && len(tail) > 0 {
+	if recovery.DataLoss != "" && len(tail) > 0 {
 		if err := j.setAside(tail); err != nil {
 			return err
 		}

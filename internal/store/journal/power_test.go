@@ -13,7 +13,7 @@ func TestUnsyncedSegmentLostWithThePowerIsAHole(t *testing.T) {
 		must(t, os.Remove(dir.Path(SegmentName(lost))))
 
 		j, recovery := open(t, dir, Config{SegmentSize: 1, BootID: "b"})
-		if j.Ledger.Groups != lost-1 || recovery.Doubt == "" || recovery.Cut == nil || recovery.CutBytes == 0 {
+		if j.Ledger.Groups != lost-1 || recovery.DataLoss == "" || recovery.Cut == nil || recovery.CutBytes == 0 {
 			t.Fatalf("without segment %d: %d groups, %+v", lost, j.Ledger.Groups, recovery)
 		}
 		fill(t, j, 1)

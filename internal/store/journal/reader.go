@@ -120,7 +120,7 @@ func (r *Reader) openNext() error {
 func Size(disk Disk) (total int64, err error) {
 	indexes, err := Segments(disk)
 	for _, index := range indexes {
-		size, err := fileSize(disk, SegmentName(index))
+		size, err := SegmentSize(disk, index)
 		if err != nil {
 			return 0, err
 		}
@@ -129,8 +129,9 @@ func Size(disk Disk) (total int64, err error) {
 	return total, err
 }
 
-func fileSize(disk Disk, name string) (int64, error) {
-	file, err := disk.Open(name)
+// SegmentSize returns the bytes in one segment.
+func SegmentSize(disk Disk, index uint64) (int64, error) {
+	file, err := disk.Open(SegmentName(index))
 	if err != nil {
 		return 0, err
 	}

@@ -11,11 +11,11 @@ import (
 const (
 	checkpointHeader = 51
 	groupHeader      = 42
-	standingSize     = 4
+	membershipSize   = 4
 )
 
 // MaxCheckpoint bounds an encoded ledger.
-const MaxCheckpoint = checkpointHeader + (wire.MaxClient+1)*(loginSize+standingSize+wire.MaxRejections*RejectSize+MaxClockSize)
+const MaxCheckpoint = checkpointHeader + (wire.MaxClient+1)*(loginSize+membershipSize+wire.MaxRejections*RejectSize+MaxClockSize)
 
 // Errors of the decoders.
 var (
@@ -37,7 +37,7 @@ func (l *Ledger) AppendCheckpoint(dst []byte) []byte {
 			dst = AppendLogin(dst, id, c.Instance, l.Done[id])
 		}
 		if flags := bit(c.Live, 1) | bit(c.Awaited, 2) | bit(c.Suspended, 4); flags != 0 {
-			dst = append(be.AppendUint16(append(dst, noteStanding), id), flags)
+			dst = append(be.AppendUint16(append(dst, noteMembership), id), flags)
 		}
 		for _, run := range c.Rejections.Runs() {
 			dst = AppendReject(dst, id, run)

@@ -30,14 +30,14 @@ func (g *Group) Next() uint64 { return g.First + uint64(g.Count) }
 
 // A note is its kind, then fields whose layout the kind fixes.
 const (
-	noteLogin  = 'L' // client 2, instance 8, last number 8
-	noteReject = 'R' // client 2, from 8, to 8, reason 1
-	noteEpoch  = 'P' // threshold 8
-	noteClock  = 'C' // see AppendClock
-	noteEnd    = 'Z'
-	noteDoubt  = 'D'
+	noteLogin    = 'L' // client 2, instance 8, last number 8
+	noteReject   = 'R' // client 2, from 8, to 8, reason 1
+	noteEpoch    = 'P' // threshold 8
+	noteClock    = 'C' // see AppendClock
+	noteEnd      = 'Z'
+	noteDataLoss = 'D'
 	// Only in checkpoints: client 2, flags 1 (live 1, awaited 2, suspended 4).
-	noteStanding = 'S'
+	noteMembership = 'S'
 
 	loginSize = 19
 	// RejectSize is the size of a rejection's note.
@@ -62,6 +62,6 @@ func AppendReject(notes []byte, client uint16, run wire.Rejection) []byte {
 // AppendEnd notes that the Mold session ends with this group.
 func AppendEnd(notes []byte) []byte { return append(notes, noteEnd) }
 
-// AppendDoubt notes that groups may have been lost before this one, and logins with them. So no
+// AppendDataLoss notes that groups may have been lost before this one, and logins with them. So no
 // instance is known any more, and any may resume.
-func AppendDoubt(notes []byte) []byte { return append(notes, noteDoubt) }
+func AppendDataLoss(notes []byte) []byte { return append(notes, noteDataLoss) }

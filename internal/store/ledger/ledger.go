@@ -76,8 +76,8 @@ func Mentions(notes []byte) (logins, clocks []uint16) {
 			size = epochSize
 		case noteReject:
 			size = RejectSize
-		case noteStanding:
-			size = standingSize
+		case noteMembership:
+			size = membershipSize
 		case noteLogin:
 			size, logins = loginSize, append(logins, be.Uint16(notes[1:]))
 		case noteClock:
@@ -94,7 +94,7 @@ func (l *Ledger) applyNote(note []byte) (size int, ok bool) {
 	case kind == noteEnd:
 		l.Ended = true
 		return 1, true
-	case kind == noteDoubt:
+	case kind == noteDataLoss:
 		for id := range l.Clients {
 			l.Clients[id].Instance = 0
 		}
@@ -103,15 +103,15 @@ func (l *Ledger) applyNote(note []byte) (size int, ok bool) {
 		l.Epoch++
 		l.Threshold = math.Float64frombits(be.Uint64(note[1:]))
 		return epochSize, true
-	case len(note) < standingSize || be.Uint16(note[1:]) > wire.MaxClient:
+	case len(note) < membershipSize || be.Uint16(note[1:]) > wire.MaxClient:
 		return 0, false
 	}
 	id := be.Uint16(note[1:])
 	switch kind := note[0]; {
-	case kind == noteStanding:
+	case kind == noteMembership:
 		c := &l.Clients[id]
 		c.Live, c.Awaited, c.Suspended = note[3]&1 != 0, note[3]&2 != 0, note[3]&4 != 0
-		return standingSize, true
+		return membershipSize, true
 	case kind == noteLogin && len(note) >= loginSize:
 		l.Clients[id].Instance = be.Uint64(note[3:])
 		l.Done[id] = max(l.Done[id], be.Uint64(note[11:]))

@@ -108,9 +108,10 @@ func (p *player) play(ctx context.Context, group *ledger.Group) error {
 func (p *player) begin(first *ledger.Group) (err error) {
 	p.session, p.due, p.lastTime = first.Session, clock.Now(), first.Time
 	p.history, p.archive = feed.NewHistory(p.settings.Rerequest.Memory, first.First), journal.NewArchive(p.disk, p.session)
-	if p.publisher, err = egress.New(p.port, p.settings.Feed.Destinations, p.session, first.First); err != nil {
+	if p.publisher, err = egress.New(p.port, p.settings.Feed.Destinations); err != nil {
 		return err
 	}
+	p.publisher.Resume(p.session, first.First)
 	serve := p.settings.Rerequest
 	p.rerequest, err = rerequest.Listen(rerequest.Config{
 		Listen: serve.Listen, Session: p.session, History: p.history, Archive: p.archive, Allow: serve.Allow, Rate: serve.Rate,

@@ -16,31 +16,31 @@ import (
 	"example.com/tommy/internal/store/journal"
 )
 
-// store is the Raft log. raft-wal v0.4.0 ends a full file with an index, and breaks after a
+// logStore is the Raft log. raft-wal v0.4.0 ends a full file with an index, and breaks after a
 // restart in two ways: it cannot read a file that was ended by dropping a deposed leader's
 // entries, which has no index; and it cannot append if it died between writing the index and
 // starting the next file. So here no file gets an index, and each is scanned when it is opened.
-type store struct {
+type logStore struct {
 	*wal.WAL
 	files *logFiles
 	meta  *metadb.BoltMetaDB
 }
 
-func openStore(dir string, fileSize int) (*store, error) {
+func openStore(dir string, fileSize int) (*logStore, error) {
 	files, meta := &logFiles{SegmentFiler: segment.NewFiler(dir, fs.New()), dir: journal.Dir(dir)}, new(metadb.BoltMetaDB)
 	log, err := wal.Open(dir, wal.WithSegmentSize(fileSize), wal.WithSegmentFiler(files), wal.WithMetaStore(meta), wal.WithLogger(hclog.NewNullLogger()))
 	if err != nil {
 		return nil, errors.Join(err, meta.Close())
 	}
-	return &store{log, files, meta}, nil
+	return &logStore{log, files, meta}, nil
 }
 
 // Close also closes the library's database, which it would leave locked.
-func (s *store) Close() error { return errors.Join(s.WAL.Close(), s.meta.Close()) }
+func (s *logStore) Close() error { return errors.Join(s.WAL.Close(), s.meta.Close()) }
 
 // DeleteRange waits for the next file, which the library starts in the background; it would
 // otherwise end the file that the deletion starts, and not the full one.
-func (s *store) DeleteRange(first, last uint64) error {
+func (s *logStore) DeleteRange(first, last uint64) error {
 	for giveUp := time.Now().Add(5 * callTimeout); s.files.rotating.Load(); time.Sleep(time.Millisecond) {
 		if time.Now().After(giveUp) {
 			return errors.New("the Raft log cannot start its next file; check its disk")

@@ -24,9 +24,9 @@ const (
 	workerNap = 50 * time.Millisecond
 )
 
-// intake brings authenticated datagrams to the ordering thread: through a worker and a ring
+// receiver brings authenticated datagrams to the ordering thread: through a worker and a ring
 // for each queue, or, with few cores, by running the workers' step on that thread itself.
-type intake struct {
+type receiver struct {
 	workers []*worker
 	split   bool
 	waiter  *dataplane.Waiter // the ordering thread's
@@ -51,15 +51,15 @@ type slot struct {
 	bytes [wire.MaxDatagram]byte
 }
 
-func newIntake(queues []dataplane.Queue, keys *atomic.Pointer[engine.Keyring], threads config.Threads) (_ *intake, err error) {
+func newReceiver(queues []dataplane.Queue, keys *atomic.Pointer[engine.Keyring], threads config.Threads) (_ *receiver, err error) {
 	// A split needs a core for each worker, one to order, and one for probes and the kernel.
-	in := &intake{pinned: make(chan error, len(queues))}
-	in.split = threads.Layout == "split" || threads.Layout == "auto" && (runtime.NumCPU() >= len(queues)+3 || len(threads.WorkerCPUs) > 0)
+	r := &receiver{pinned: make(chan error, len(queues))}
+	r.split = threads.Layout == "split" || threads.Layout == "auto" && (runtime.NumCPU() >= len(queues)+3 || len(threads.WorkerCPUs) > 0)
 	var polled []int
 	for i, queue := range queues {
 		w := &worker{queue: queue, gate: engine.NewGate(keys), cpu: -1, spin: threads.Spin}
-		in.workers = append(in.workers, w)
-		if !in.split {
+		r.workers = append(r.workers, w)
+		if !r.split {
 			polled = append(polled, queue.FD())
 			continue
 		}
@@ -68,31 +68,31 @@ func newIntake(queues []dataplane.Queue, keys *atomic.Pointer[engine.Keyring], t
 		}
 		w.ring = dataplane.NewRing[slot](ringSize)
 		if w.waiter, err = dataplane.NewWaiter(queue.FD()); err != nil {
-			return nil, errors.Join(err, in.close())
+			return nil, errors.Join(err, r.close())
 		}
 	}
-	if in.waiter, err = dataplane.NewWaiter(polled...); err != nil {
-		return nil, errors.Join(err, in.close())
+	if r.waiter, err = dataplane.NewWaiter(polled...); err != nil {
+		return nil, errors.Join(err, r.close())
 	}
-	return in, nil
+	return r, nil
 }
 
-func (in *intake) close() (err error) {
-	for _, w := range in.workers {
+func (r *receiver) close() (err error) {
+	for _, w := range r.workers {
 		if w.waiter != nil {
 			err = errors.Join(err, w.waiter.Close())
 		}
 	}
-	if in.waiter != nil {
-		err = errors.Join(err, in.waiter.Close())
+	if r.waiter != nil {
+		err = errors.Join(err, r.waiter.Close())
 	}
 	return err
 }
 
-func (in *intake) start(ctx context.Context, group *errgroup.Group) {
-	for _, w := range in.workers {
-		if !in.split {
-			in.pinned <- nil
+func (r *receiver) start(ctx context.Context, group *errgroup.Group) {
+	for _, w := range r.workers {
+		if !r.split {
+			r.pinned <- nil
 			continue
 		}
 		stopping := new(atomic.Bool)
@@ -101,16 +101,16 @@ func (in *intake) start(ctx context.Context, group *errgroup.Group) {
 			w.waiter.Wake()
 		})
 		group.Go(func() error {
-			in.pinned <- pin(w.cpu, "threads.worker_cpus")
-			return w.run(stopping, in.waiter)
+			r.pinned <- pin(w.cpu, "threads.worker_cpus")
+			return w.run(stopping, r.waiter)
 		})
 	}
 }
 
 // awaitPinned returns once each worker is on its CPU.
-func (in *intake) awaitPinned() (err error) {
-	for range in.workers {
-		err = errors.Join(err, <-in.pinned)
+func (r *receiver) awaitPinned() (err error) {
+	for range r.workers {
+		err = errors.Join(err, <-r.pinned)
 	}
 	return err
 }
@@ -126,9 +126,9 @@ func pin(cpu int, key string) error {
 }
 
 // deliver gives the engine a burst from each queue, and returns how many datagrams it found.
-func (in *intake) deliver(to *engine.Engine) (found int, err error) {
-	for _, w := range in.workers {
-		if in.split {
+func (r *receiver) deliver(to *engine.Engine) (found int, err error) {
+	for _, w := range r.workers {
+		if r.split {
 			found += w.drainRing(to)
 			continue
 		}
@@ -173,7 +173,7 @@ func (w *worker) drainRing(to *engine.Engine) (found int) {
 // run takes no more from its queue than the ring has room for, so a slow ordering thread backs
 // packets up into the queue, where the kernel counts any overflow.
 func (w *worker) run(stopping *atomic.Bool, ordering *dataplane.Waiter) error {
-	for rest := (rester{waiter: w.waiter}); !stopping.Load(); {
+	for idler := (idler{waiter: w.waiter}); !stopping.Load(); {
 		room := min(ringSize-w.ring.Len(), burst)
 		if room == 0 {
 			runtime.Gosched()
@@ -189,7 +189,7 @@ func (w *worker) run(stopping *atomic.Bool, ordering *dataplane.Waiter) error {
 		}
 		if !w.spin && room == burst {
 			now := clock.Now()
-			rest.after(n, now, now+int64(workerNap))
+			idler.sleep(n, now, now+int64(workerNap))
 		}
 	}
 	return nil

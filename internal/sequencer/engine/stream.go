@@ -1,0 +1,117 @@
+package engine
+
+import (
+	"encoding/binary"
+	"math"
+
+	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/fifo"
+	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/store/ledger"
+)
+
+// A queued event is its arrival time, payload length and feed flags, then the payload.
+const queuedHeader = 11
+
+// stream is one client's numbered events, from their arrival to their release.
+type stream struct {
+	received  uint64 // all numbers up to here are queued, released or rejected
+	released  uint64 // all numbers up to here are in a group
+	rejected  uint64 // the highest rejected number
+	announced uint64 // the highest number that the client is known to have sent; 0 without a gap
+	charged   int    // against Config.Buffer
+	queue     fifo.Queue
+
+	confirmed  uint64 // the client has seen Done this far
+	rejections ledger.Rejections
+	early      wire.Heartbeat // came before the events that it counts
+	stashed    stashList
+}
+
+// restore drops what is queued, and goes on from what is committed.
+func (s *stream) restore(done uint64, rejections ledger.Rejections) {
+	s.queue.Clear()
+	s.received, s.released, s.rejected, s.charged, s.rejections = done, done, 0, 0, rejections
+}
+
+// skipTo counts the numbers up to last as released, while nothing is queued.
+func (s *stream) skipTo(last uint64) {
+	s.received = max(s.received, last)
+	s.released = s.received
+}
+
+// confirm records how far the client has seen Done, and so the rejections up to there.
+func (s *stream) confirm(acked, done uint64) { s.confirmed = max(s.confirmed, min(acked, done)) }
+
+func (s *stream) push(payload []byte, arrival int64, flags feed.Flags) {
+	_, record := s.queue.Push(queuedHeader + len(payload))
+	binary.LittleEndian.PutUint64(record, uint64(arrival))
+	binary.LittleEndian.PutUint16(record[8:], uint16(len(payload)))
+	record[10] = byte(flags)
+	copy(record[queuedHeader:], payload)
+	s.charged += wire.EventCharge + len(payload)
+	s.received++
+}
+
+// pop moves the oldest event's number, flags, arrival and payload into event. The payload is
+// valid until the next push.
+func (s *stream) pop(event *feed.Event) {
+	record := s.queue.Front()
+	size := int(binary.LittleEndian.Uint16(record[8:]))
+	s.released++
+	event.Number, event.Flags, event.Arrival = s.released, feed.Flags(record[10]), int64(binary.LittleEndian.Uint64(record))
+	event.Payload = record[queuedHeader : queuedHeader+size]
+	s.queue.Pop(queuedHeader + size)
+	s.charged -= wire.EventCharge + size
+}
+
+// reject gives the next number to a rejection, unless the client has yet to confirm so many
+// earlier ones that one would be forgotten.
+func (s *stream) reject(reason wire.RejectReason) bool {
+	number := s.received + 1
+	run := wire.Rejection{Range: wire.Range{From: number, To: number}, Reason: reason}
+	if !s.rejections.CanAdd(run, s.confirmed) {
+		return false
+	}
+	s.rejections.Add(run)
+	s.received, s.rejected = number, number
+	return true
+}
+
+// popRejections notes the rejections whose turn has come. Each waits for the client's earlier
+// events, so that what is committed of a client is always a prefix of its numbers.
+func (s *stream) popRejections(id uint16, notes []byte) []byte {
+	for _, run := range s.rejections.Runs() {
+		if run.From <= s.released+1 && s.released < run.To {
+			run.From, s.released = s.released+1, run.To
+			notes = ledger.AppendReject(notes, id, run)
+		}
+	}
+	return notes
+}
+
+// rateLimit is a token bucket, which the client sees as the highest number that it may send.
+type rateLimit struct {
+	limit     uint64
+	perSecond int     // 0 means no limit
+	allowance float64 // the fraction of an event that the rate has earned
+	allowedAt int64
+}
+
+func (r *rateLimit) restart(now int64) { r.limit, r.allowedAt = math.MaxUint64, now }
+
+// refill raises the limit by what the rate has earned, up to a tenth of a second's worth.
+func (r *rateLimit) refill(received uint64, now int64) {
+	elapsed := now - r.allowedAt
+	r.allowedAt = now
+	if r.perSecond == 0 {
+		r.limit = math.MaxUint64
+		return
+	}
+	burst := max(r.perSecond/10, 1)
+	ceiling := received + uint64(burst)
+	r.allowance = min(r.allowance+float64(r.perSecond)*float64(elapsed)/1e9, float64(burst))
+	earned := uint64(r.allowance)
+	r.allowance -= float64(earned)
+	r.limit = min(min(r.limit, ceiling)+earned, ceiling)
+}
