@@ -18,6 +18,7 @@ const (
 // estimators. The others, which are quicker, take the offset that the last probe found.
 type clocks struct {
 	w       *world
+	host    int
 	builder *models.Builder
 	first   *engine.Epoch
 	offered *engine.Epoch
@@ -34,10 +35,11 @@ type peer struct {
 	hurried   bool // its estimator was probing fast
 }
 
-func newClocks(w *world) *clocks {
+func newClocks(h *host) *clocks {
+	w := h.w
 	builder, first, err := models.NewBuilder(0.75, ms)
 	w.must(err)
-	return &clocks{w: w, builder: builder, first: first}
+	return &clocks{w: w, host: h.index, builder: builder, first: first}
 }
 
 func (c *clocks) Track(p engine.Peer) bool {
@@ -76,7 +78,7 @@ func (c *clocks) step(e *engine.Engine) {
 
 func (c *clocks) probe(g *gateway, p *peer) {
 	w := c.w
-	if g.token != p.token || w.now < g.frozenUntil || !g.down.passes() || !g.up.passes() {
+	if !g.tokens[p.token] || w.now < g.frozenUntil || !g.down[c.host].passes() || !g.up[c.host].passes() {
 		p.probeAt = w.now + settle
 		return
 	}

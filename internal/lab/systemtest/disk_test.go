@@ -18,6 +18,7 @@ const page = 512
 // disk is a journal.Disk with a page cache, which keeps only what was synced for certain.
 type disk struct {
 	w       *world
+	name    string
 	names   map[string]*file
 	durable map[string]*file
 	changes []change // to names, since the folder was synced
@@ -44,8 +45,8 @@ type file struct {
 // death is the panic with which the sequencer's process dies.
 type death struct{ at string }
 
-func newDisk(w *world) *disk {
-	return &disk{w: w, names: map[string]*file{}, durable: map[string]*file{}}
+func newDisk(w *world, name string) *disk {
+	return &disk{w: w, name: name, names: map[string]*file{}, durable: map[string]*file{}}
 }
 
 // dies reports whether this operation is the process's last.
@@ -88,7 +89,7 @@ func (d *disk) change(operation string, c change) error {
 	})
 }
 
-func (d *disk) Path(name string) string { return name }
+func (d *disk) Path(name string) string { return d.name + "/" + name }
 
 func (d *disk) List() ([]string, error) { return slices.Sorted(maps.Keys(d.names)), nil }
 

@@ -1,12 +1,18 @@
 package systemtest
 
+import "slices"
+
 const faultsPerTick = 0.008
 
 // chooseFaults gives each seed a subset of the faults, so that none always hides another.
 func (w *world) chooseFaults() {
-	for _, fault := range []func(){
-		w.partition, w.stepClock, w.freezeGateway, w.restartGateway, w.crash, w.losePower, w.fillDisk, w.stopInOrder,
-	} {
+	faults := []func(){w.partition, w.stepClock, w.freezeGateway, w.restartGateway, w.crash, w.losePower, w.fillDisk}
+	if w.cluster == nil {
+		faults = append(faults, w.stopInOrder)
+	} else {
+		faults = append(faults, w.isolateReplica, w.transferLead)
+	}
+	for _, fault := range faults {
 		if w.chance(0.5) {
 			w.faults = append(w.faults, fault)
 		}
@@ -20,7 +26,7 @@ func (w *world) faultEnd() int64 {
 
 func (w *world) partition() {
 	g, s := pick(w, w.gateways...), pick(w, w.subscribers...)
-	cut := pick(w, []*link{g.up}, []*link{g.down}, []*link{g.up, g.down}, []*link{pick(w, w.links...)},
+	cut := pick(w, g.up, g.down, slices.Concat(g.up, g.down), []*link{pick(w, w.links...)},
 		[]*link{s.feeds[0], s.feeds[1]}, []*link{s.feeds[0], s.feeds[1], s.requests, s.replies}, w.links)
 	end := w.faultEnd()
 	for _, l := range cut {
@@ -54,19 +60,33 @@ func (w *world) restartGateway() {
 	w.log("client %d restarts", g.id)
 }
 
-func (w *world) crash() { w.host.doom(false) }
+func (w *world) crash() { pick(w, w.hosts...).doom(false) }
 
-func (w *world) losePower() { w.host.doom(true) }
+func (w *world) losePower() { pick(w, w.hosts...).doom(true) }
 
 func (w *world) fillDisk() {
-	w.disk.fullUntil, w.disk.room = w.faultEnd(), w.IntN(2000)
-	w.log("the disk is full for %d ms", (w.disk.fullUntil-w.now)/ms)
+	d := pick(w, w.hosts...).disk
+	d.fullUntil, d.room = w.faultEnd(), w.IntN(2000)
+	w.log("disk %s is full for %d ms", d.name, (d.fullUntil-w.now)/ms)
 }
 
 func (w *world) stopInOrder() {
-	if s := w.host.server; s != nil && s.stopBy == 0 {
+	if s := w.hosts[0].server; s != nil && s.stopBy == 0 {
 		s.stopBy = w.now + pick(w, 50*ms, 5000*ms)
 		s.engine.Drain()
 		w.log("the sequencer drains")
+	}
+}
+
+func (w *world) isolateReplica() {
+	h := pick(w, w.hosts...)
+	h.node.cutUntil = w.faultEnd()
+	w.log("replica %d is cut off from its peers for %d ms", h.index+1, (h.node.cutUntil-w.now)/ms)
+}
+
+func (w *world) transferLead() {
+	if n := w.cluster.leader; n != nil && n.host.server != nil {
+		n.replica.StepDown()
+		n.Resign()
 	}
 }

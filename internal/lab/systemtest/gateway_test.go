@@ -15,14 +15,14 @@ type gateway struct {
 	rate        int
 	load        float64 // the chance of a burst in a tick
 	offset      int64   // of its clock
-	up, down    *link
+	up, down    []*link // to and from each host
 	frozenUntil int64
 	numbered    map[uint64]*event // what each number means now
 
 	// Of this run.
 	machine *sender.Machine
 	port    uint16
-	token   uint64
+	tokens  map[uint64]bool
 	unread  [][]byte
 	told    map[uint64]bool
 	asked   bool // it has learnt its last number
@@ -41,7 +41,10 @@ type event struct {
 func newGateway(w *world, id uint16) *gateway {
 	g := &gateway{
 		w: w, id: id, port: id, rate: pick(w, 0, 0, 100), load: pick(w, 0.005, 0.03, 0.06),
-		offset: w.Int64N(4000*ms) - 2000*ms, up: w.newLink(), down: w.newLink(), numbered: map[uint64]*event{},
+		offset: w.Int64N(4000*ms) - 2000*ms, numbered: map[uint64]*event{},
+	}
+	for range w.hosts {
+		g.up, g.down = append(g.up, w.newLink()), append(g.down, w.newLink())
 	}
 	g.start()
 	return g
@@ -53,20 +56,17 @@ func (g *gateway) key() []byte { return bytes.Repeat([]byte{byte(g.id)}, 32) }
 func (g *gateway) start() {
 	w := g.w
 	g.port += pick[uint16](w, 0, 8)
-	g.token, g.unread, g.told, g.asked = 0, nil, map[uint64]bool{}, false
+	g.tokens, g.unread, g.told, g.asked = map[uint64]bool{}, nil, map[uint64]bool{}, false
 	port := g.port
-	arrive := func(data []byte) {
-		if server := w.host.server; server != nil {
-			server.receive(port, data)
-		}
-	}
 	g.machine = sender.New(sender.Config{
 		Client: g.id, Key: g.key(), ProbePort: 1, PerDatagram: pick(w, 0, 1, 3), Random: w.Uint64, OnReject: g.onReject,
-		Send: func(_ int, datagram []byte) { g.up.send(datagram, arrive) },
-		OnLogin: func(token uint64, open bool) {
-			if g.token = 0; open {
-				g.token = token
-			}
+		Replicas: len(w.hosts), OnLogin: func(token uint64, open bool) { g.tokens[token] = open },
+		Send: func(host int, datagram []byte) {
+			g.up[host].send(datagram, func(data []byte) {
+				if server := w.hosts[host].server; server != nil {
+					server.receive(port, data)
+				}
+			})
 		},
 	})
 }

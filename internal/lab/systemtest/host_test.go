@@ -8,9 +8,12 @@ import (
 	"example.com/tommy/internal/store/journal"
 )
 
-// host is the sequencer's machine: it starts the process, and starts it again when it dies.
+// host is a sequencer's machine: it starts the process, and starts it again when it dies.
 type host struct {
 	w         *world
+	index     int
+	disk      *disk
+	node      *node // nil for a single server
 	gate      *engine.Gate
 	server    *server // nil while it is down
 	startAt   int64
@@ -18,21 +21,25 @@ type host struct {
 	withPower bool // the next death is a loss of power
 }
 
-func newHost(w *world) *host {
+func newHost(w *world, index int) *host {
 	ring, keys := new(engine.Keyring), new(atomic.Pointer[engine.Keyring])
 	for _, g := range w.gateways {
 		ring[g.id].Current = engine.NewKey(g.key())
 	}
 	keys.Store(ring)
-	return &host{w: w, gate: engine.NewGate(keys)}
+	h := &host{w: w, index: index, disk: newDisk(w, strconv.Itoa(index+1)), gate: engine.NewGate(keys)}
+	if w.cluster != nil {
+		h.node = &node{cluster: w.cluster, host: h}
+	}
+	return h
 }
 
 // doom ends the process now, or at one of its next operations on the disk.
 func (h *host) doom(withPower bool) {
 	w := h.w
 	h.withPower = withPower
-	w.disk.fatal, w.disk.fuse = pick(w, "", "any", "write", "write", "sync", "rename", "remove"), 1+w.IntN(3)
-	if w.disk.fatal == "" {
+	h.disk.fatal, h.disk.fuse = pick(w, "", "any", "write", "write", "sync", "rename", "remove"), 1+w.IntN(3)
+	if h.disk.fatal == "" {
 		h.die("when idle")
 	}
 }
@@ -40,26 +47,34 @@ func (h *host) doom(withPower bool) {
 func (h *host) die(when string) {
 	w := h.w
 	w.saw("crash " + when)
-	w.log("the sequencer dies %s; with the power: %v", when, h.withPower)
+	w.log("sequencer %d dies %s; with the power: %v", h.index+1, when, h.withPower)
 	if h.withPower {
 		h.boot++
-		w.disk.losePower()
+		h.disk.losePower()
 		if w.storage.SyncAlways {
 			w.saw("power loss with sync")
 		} else {
 			w.saw("power loss without sync")
-			w.oracle.mayLose = true
+			w.oracle.mayLose = w.cluster == nil
 		}
 	}
 	h.down()
-	if w.disk.fuse = 0; w.chance(0.3) {
+	if h.disk.fuse = 0; w.chance(0.3) {
 		// Die again, during recovery or soon after it.
-		w.disk.fatal, w.disk.fuse = "any", 1+w.IntN(16)
+		h.disk.fatal, h.disk.fuse = "any", 1+w.IntN(16)
 		h.withPower = pick(w, h.withPower, h.withPower, !h.withPower)
 	}
 }
 
 func (h *host) down() { h.server, h.startAt = nil, h.w.now+pick(h.w, ms, 10*ms, 80*ms) }
+
+// stopOn ends the process on a final error, which only a full disk may cause.
+func (h *host) stopOn(err error) {
+	if journal.Full(err) {
+		panic(death{"on a full disk"})
+	}
+	h.w.must(err)
+}
 
 func (h *host) step() {
 	defer func() {
@@ -85,7 +100,7 @@ func (h *host) step() {
 func (h *host) start() {
 	w, config := h.w, h.w.storage
 	config.BootID = strconv.Itoa(h.boot)
-	server, err := openServer(w, config)
+	server, err := openServer(h, config)
 	if journal.Full(err) {
 		w.log("the sequencer cannot start: %v", err)
 		h.startAt = w.now + 100*ms

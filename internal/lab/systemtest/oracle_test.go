@@ -148,7 +148,11 @@ func (o *oracle) beginsBatch(session mold.Session, from uint64) bool {
 
 // deleted reports whether retention can have taken a message of this number.
 func (o *oracle) deleted(number uint64) bool {
-	reader, err := journal.NewReader(o.w.disk)
+	return slices.ContainsFunc(o.w.hosts, func(h *host) bool { return o.deletedFrom(h.disk, number) })
+}
+
+func (o *oracle) deletedFrom(disk *disk, number uint64) bool {
+	reader, err := journal.NewReader(disk)
 	if err != nil {
 		return o.w.seen["segment deleted"] // a recovery is due, so there is no telling which
 	}
@@ -187,16 +191,16 @@ func (o *oracle) checkEvents() {
 }
 
 // checkJournal checks that what is on the disk is sound, and is the feed.
-func (o *oracle) checkJournal() {
+func (o *oracle) checkJournal(disk *disk) {
 	w, ctx := o.w, context.Background()
-	_, err := inspect.Verify(ctx, w.disk)
+	_, err := inspect.Verify(ctx, disk)
 	w.must(err)
-	report, err := audit.Check(ctx, w.disk, nil)
+	report, err := audit.Check(ctx, disk, nil)
 	w.must(err)
 	if !report.Sound {
 		w.fail("the audit finds a wrong order: %v", report.Faults[0])
 	}
-	reader, err := journal.NewReader(w.disk)
+	reader, err := journal.NewReader(disk)
 	w.must(err)
 	if w.storage.Retention == 0 && reader.Ledger.Groups != 0 {
 		w.fail("the journal starts after group %d", reader.Ledger.Groups)

@@ -24,7 +24,8 @@ const (
 type server struct {
 	store.Store
 	w         *world
-	journal   *journal.Journal
+	host      *host
+	journal   *journal.Journal // of a single server
 	engine    *engine.Engine
 	commits   commit.Committer
 	responder *rerequest.Responder
@@ -34,31 +35,27 @@ type server struct {
 	stopBy    int64  // set while it drains
 }
 
-func openServer(w *world, config journal.Config) (*server, error) {
-	opened, recovery, err := journal.Open(w.disk, config)
+func openServer(h *host, config journal.Config) (s *server, err error) {
+	w := h.w
+	s = &server{w: w, host: h, clocks: newClocks(h)}
+	ordering := w.ordering
+	if h.node == nil {
+		err = s.openLocal(config)
+	} else {
+		ordering.Replica, err = h.index+1, s.openReplica(config)
+	}
 	if err != nil {
 		return nil, err
 	}
-	w.log("the journal opens after group %d: %+v", opened.Ledger.Groups, recovery)
-	if recovery.Cut != nil {
-		w.saw("torn tail")
-	}
-	w.oracle.recovered(opened.Ledger)
-	s := &server{w: w, journal: opened, clocks: newClocks(w)}
-	if s.Store, err = store.NewLocal(opened, recovery, w.now); err != nil {
-		return nil, err
-	}
-	w.oracle.recovered(opened.Ledger)
-	ordering := w.ordering
 	ordering.Secret = binary.BigEndian.AppendUint64(nil, w.Uint64())
-	if s.engine, err = engine.New(ordering, opened.Ledger, s.clocks.first, s, s.clocks, w.now); err != nil {
+	if s.engine, err = engine.New(ordering, s.Ledger(), s.clocks.first, s, s.clocks, w.now); err != nil {
 		return nil, err
 	}
 	for _, g := range w.gateways {
 		s.engine.Admit(g.id, engine.Policy{Rate: g.rate})
 	}
 	s.commits = commit.Committer{Engine: s.engine, Store: s, Feed: s, History: feed.NewHistory(0, 1), Serve: func(session mold.Session) {
-		s.responder.Switch(session, journal.NewArchive(w.disk, session))
+		s.responder.Switch(session, journal.NewArchive(h.disk, session))
 	}}
 	if s.responder, err = rerequest.NewResponder(rerequest.Config{History: s.commits.History}); err != nil {
 		return nil, err
@@ -66,9 +63,39 @@ func openServer(w *world, config journal.Config) (*server, error) {
 	return s, s.commits.Start(w.now)
 }
 
+func (s *server) openLocal(config journal.Config) error {
+	w := s.w
+	opened, recovery, err := journal.Open(s.host.disk, config)
+	if err != nil {
+		return err
+	}
+	w.log("the journal opens after group %d: %+v", opened.Ledger.Groups, recovery)
+	if recovery.Cut != nil {
+		w.saw("torn tail")
+	}
+	w.oracle.recovered(opened.Ledger)
+	if s.Store, err = store.NewLocal(opened, recovery, w.now); err == nil {
+		s.journal = opened
+		w.oracle.recovered(opened.Ledger)
+	}
+	return err
+}
+
+func (s *server) openReplica(config journal.Config) error {
+	opened, err := openReplica(s.w, s.host.disk, config)
+	if err == nil {
+		s.Store = opened
+		s.host.node.start(opened)
+	}
+	return err
+}
+
 // step reports whether the process still runs.
 func (s *server) step() bool {
 	w := s.w
+	if s.host.node != nil {
+		s.host.node.step()
+	}
 	s.clocks.step(s.engine)
 	s.engine.Advance(w.now)
 	s.commit()
@@ -76,7 +103,7 @@ func (s *server) step() bool {
 		s.toFeeds(mold.AppendHeartbeat(nil, s.session, s.next))
 	}
 	if w.now%maintainInterval == 0 {
-		w.must(s.journal.Maintain())
+		w.must(s.Maintain())
 	}
 	if s.stopBy == 0 || !s.engine.Drained() && w.now < s.stopBy {
 		return true
@@ -106,6 +133,9 @@ func (s *server) commit() {
 
 // Propose shows the oracle what the journal took.
 func (s *server) Propose(leadership store.Leadership, group *ledger.Group) (bool, error) {
+	if s.journal == nil {
+		return s.Store.Propose(leadership, group)
+	}
 	s.w.oracle.attempt(group)
 	taken, err := s.Store.Propose(leadership, group)
 	if taken {
@@ -121,11 +151,11 @@ func (s *server) Resume(session mold.Session, next uint64) { s.session, s.next =
 func (s *server) Send(to dataplane.Addr, datagram []byte) {
 	s.w.oracle.checkAck(datagram)
 	g := s.w.gateways[to.Port()%8-1]
-	g.down.send(datagram, func(data []byte) { g.receive(to.Port(), data) })
+	g.down[s.host.index].send(datagram, func(data []byte) { g.receive(to.Port(), data) })
 }
 
 func (s *server) receive(port uint16, data []byte) {
-	for _, key := range s.w.host.gate.Passed([]dataplane.Packet{{Data: data}}) {
+	for _, key := range s.host.gate.Passed([]dataplane.Packet{{Data: data}}) {
 		from := dataplane.Addr{AddrPort: netip.AddrPortFrom(netip.IPv6Loopback(), port)}
 		s.engine.Receive(&engine.Datagram{Data: data, From: from, Key: key, Arrival: s.w.now})
 	}
@@ -162,5 +192,5 @@ func (s *server) answer(to *subscriber, request []byte) {
 	default:
 		s.w.saw("reply from memory")
 	}
-	to.replies.send(reply, to.onReply)
+	to.replies.send(reply, func(data []byte) { to.onReply(s.host.index, data) })
 }

@@ -41,9 +41,9 @@ func (s *subscriber) onPacket(packet []byte) {
 	s.receiver.Packet(packet)
 }
 
-func (s *subscriber) onReply(packet []byte) {
+func (s *subscriber) onReply(server int, packet []byte) {
 	if s.receiver != nil && s.heard.Session != (mold.Session{}) {
-		s.receiver.Reply(0, packet)
+		s.receiver.Reply(server, packet)
 	}
 }
 
@@ -53,7 +53,7 @@ func (s *subscriber) step() {
 		if w.now < s.joinAt {
 			return
 		}
-		s.receiver = feed.NewReceiver(feed.ReceiverConfig{From: s.from, Servers: 1, GapDelay: pick(w, 0, 2*ms), MaxHeld: pick(w, 4, 256)})
+		s.receiver = feed.NewReceiver(feed.ReceiverConfig{From: s.from, Servers: len(w.hosts), GapDelay: pick(w, 0, 2*ms), MaxHeld: pick(w, 4, 256)})
 		s.session, s.next, s.heard = mold.Session{}, s.from, mold.Header{}
 	}
 	if !s.read() {
@@ -62,7 +62,7 @@ func (s *subscriber) step() {
 	}
 	for _, request := range s.receiver.Poll(w.now) {
 		s.requests.send(mold.AppendHeader(nil, request.Header), func(data []byte) {
-			if server := w.host.server; server != nil {
+			if server := w.hosts[request.Server].server; server != nil {
 				server.answer(s, data)
 			}
 		})

@@ -28,6 +28,11 @@ var expected = []string{
 	"late join", "gap beyond retention",
 }
 
+var expectedWithReplicas = []string{
+	"failover", "handover", "two leaders", "proposals dropped", "journal copied", "full disk", "page lost", "crash at write",
+	"crash in recovery", "partition", "one-way partition", "gateway restart", "segment deleted", "reply from journal", "late join",
+}
+
 const (
 	fullRun     = 1000
 	maxFailures = 5
@@ -39,9 +44,13 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-func TestPromise(t *testing.T) {
+func TestPromise(t *testing.T) { testPromise(t, 1, expected) }
+
+func TestReplicas(t *testing.T) { testPromise(t, 3, expectedWithReplicas) }
+
+func testPromise(t *testing.T, replicas int, expected []string) {
 	if *onlySeed != 0 {
-		w := newWorld(*onlySeed, t.Logf)
+		w := newWorld(*onlySeed, replicas, t.Logf)
 		if err := w.run(); err != nil {
 			t.Fatal(err)
 		}
@@ -54,7 +63,7 @@ func TestPromise(t *testing.T) {
 			count = 30
 		}
 	}
-	seedsWith := runSeeds(t, *firstSeed, uint64(count))
+	seedsWith := runSeeds(t, replicas, *firstSeed, uint64(count))
 	for _, what := range expected {
 		t.Logf("%6d seeds had: %s", seedsWith[what], what)
 		if seedsWith[what] == 0 && count >= fullRun && !t.Failed() {
@@ -64,7 +73,7 @@ func TestPromise(t *testing.T) {
 }
 
 // runSeeds takes seeds in rising order on all cores, and counts those in which each thing happened.
-func runSeeds(t *testing.T, first, count uint64) map[string]int {
+func runSeeds(t *testing.T, replicas int, first, count uint64) map[string]int {
 	var (
 		taken, failures atomic.Uint64
 		workers         sync.WaitGroup
@@ -74,10 +83,10 @@ func runSeeds(t *testing.T, first, count uint64) map[string]int {
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
 			for n := taken.Add(1); n <= count && failures.Load() < maxFailures; n = taken.Add(1) {
-				w := newWorld(first+n-1, nil)
+				w := newWorld(first+n-1, replicas, nil)
 				if err := w.run(); err != nil {
 					failures.Add(1)
-					t.Errorf("seed %d: %v\nreplay: go test ./internal/lab/systemtest -run Promise -seed %d", w.seed, err, w.seed)
+					t.Errorf("seed %d: %v\nreplay: go test ./internal/lab/systemtest -run %s -seed %d", w.seed, err, t.Name(), w.seed)
 				}
 				mutex.Lock()
 				for what := range w.seen {
@@ -93,7 +102,7 @@ func runSeeds(t *testing.T, first, count uint64) map[string]int {
 
 func TestSeedReplaysExactly(t *testing.T) {
 	outcome := func(seed uint64) string {
-		w := newWorld(seed, nil)
+		w := newWorld(seed, 1+2*int(seed%2), nil)
 		err := w.run()
 		return fmt.Sprintf("%016x %v", w.trace.Sum64(), err)
 	}

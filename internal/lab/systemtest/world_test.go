@@ -1,6 +1,7 @@
 package systemtest
 
 import (
+	"bytes"
 	"fmt"
 	"hash"
 	"hash/crc64"
@@ -43,8 +44,8 @@ type world struct {
 
 	links       []*link
 	inFlight    [maxDelay + 1][]packet
-	disk        *disk
-	host        *host
+	hosts       []*host
+	cluster     *cluster   // nil for a single server
 	gateways    []*gateway // client i+1
 	subscribers []*subscriber
 	oracle      *oracle
@@ -53,7 +54,7 @@ type world struct {
 // violation is the panic that ends a seed.
 type violation struct{ error }
 
-func newWorld(seed uint64, logf func(string, ...any)) *world {
+func newWorld(seed uint64, replicas int, logf func(string, ...any)) *world {
 	w := &world{
 		Rand: rand.New(rand.NewPCG(seed, 0x746f6d6d79)), seed: seed, now: origin,
 		trace: crc64.New(traceTable), seen: map[string]bool{}, logf: logf,
@@ -67,7 +68,7 @@ func newWorld(seed uint64, logf func(string, ...any)) *world {
 		SegmentSize: pick[int64](w, 2<<10, 8<<10, 64<<10), SyncAlways: w.chance(0.5), Retention: pick[int64](w, 0, 0, 16<<10),
 	}
 	w.estimators = w.chance(0.25)
-	w.disk, w.oracle = newDisk(w), newOracle(w)
+	w.oracle, w.hosts = newOracle(w), make([]*host, replicas)
 	for id := range uint16(2 + w.IntN(maxClients-1)) {
 		w.gateways = append(w.gateways, newGateway(w, id+1))
 	}
@@ -76,7 +77,13 @@ func newWorld(seed uint64, logf func(string, ...any)) *world {
 		newSubscriber(w, origin+w.Int64N(stormTime), 1),
 		newSubscriber(w, origin+w.Int64N(stormTime), 0),
 	}
-	w.host = newHost(w)
+	if replicas > 1 {
+		w.storage.SyncAlways = false
+		w.cluster = newCluster(w)
+	}
+	for i := range w.hosts {
+		w.hosts[i] = newHost(w, i)
+	}
 	w.chooseFaults()
 	return w
 }
@@ -96,6 +103,13 @@ func (w *world) log(format string, args ...any) {
 	if w.logf != nil {
 		w.logf("%5d ms: %s", (w.now-origin)/ms, fmt.Sprintf(format, args...))
 	}
+}
+
+// Write takes the replicas' logs.
+func (w *world) Write(line []byte) (int, error) {
+	_, text, _ := bytes.Cut(bytes.TrimSpace(line), []byte(" "))
+	w.log("%s", text)
+	return len(line), nil
 }
 
 func (w *world) fail(format string, args ...any) { panic(violation{fmt.Errorf(format, args...)}) }
@@ -121,12 +135,17 @@ func (w *world) run() (err error) {
 		w.step()
 	}
 	for what := w.unfinished(); what != ""; what = w.unfinished() {
+		if w.cluster != nil && w.now%(1000*ms) == 0 {
+			w.transferLead() // a replica that has only a snapshot copies the journal at the next entry
+		}
 		if w.step(); w.now > origin+stormTime+patience {
 			w.fail("long after the faults healed, %s", what)
 		}
 	}
 	w.oracle.checkEvents()
-	w.oracle.checkJournal()
+	for _, h := range w.hosts {
+		w.oracle.checkJournal(h.disk)
+	}
 	return nil
 }
 
@@ -136,7 +155,12 @@ func (w *world) step() {
 		pick(w, w.faults...)()
 	}
 	w.deliver()
-	w.host.step()
+	if w.cluster != nil {
+		w.cluster.step()
+	}
+	for _, h := range w.hosts {
+		h.step()
+	}
 	for _, g := range w.gateways {
 		g.step()
 	}
@@ -147,7 +171,18 @@ func (w *world) step() {
 
 // unfinished names something that has yet to finish, if anything has.
 func (w *world) unfinished() string {
-	server := w.host.server
+	server := w.hosts[0].server
+	if w.cluster != nil {
+		for _, h := range w.hosts {
+			if h.server == nil || h.server.Ledger().Groups < uint64(len(w.oracle.groups)) {
+				return fmt.Sprintf("replica %d is down or behind", h.index+1)
+			}
+		}
+		if w.cluster.leader == nil || len(w.cluster.proposed) > 0 {
+			return "the cluster cannot commit"
+		}
+		server = w.cluster.leader.host.server
+	}
 	if server == nil || server.stopBy != 0 || !server.engine.Output().Empty() {
 		return "the sequencer is down or cannot commit"
 	}
