@@ -13,13 +13,15 @@ import (
 	"github.com/vishvananda/netns"
 )
 
-// Host is a network namespace with loopback and one Ethernet interface.
+// Host is a network namespace with loopback and one Ethernet interface, or an address on this
+// machine's own loopback.
 type Host struct {
 	Interface  string
 	IPv4, IPv6 netip.Addr
 
 	mu        sync.Mutex
 	namespace netns.NsHandle
+	loopback  bool // it has no namespace
 	processes []*os.Process
 	closed    chan struct{}
 }
@@ -38,7 +40,12 @@ func newHost() (*Host, error) {
 
 // Do runs work on a thread inside the host and returns its error. Sockets opened there stay
 // in the host wherever they are used. Goroutines that work starts are not inside.
-func (h *Host) Do(work func() error) error { return onThread(h.enter, work) }
+func (h *Host) Do(work func() error) error {
+	if h.loopback {
+		return work()
+	}
+	return onThread(h.enter, work)
+}
 
 // Start starts a process inside the host. The process is killed when the lab closes or this
 // process dies. The caller still waits for it.
@@ -49,6 +56,8 @@ func (h *Host) Start(cmd *exec.Cmd) error {
 	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
 	started := make(chan error, 2)
 	go func() {
+		runtime.LockOSThread() // on loopback, Do stays on this goroutine
+		defer runtime.UnlockOSThread()
 		started <- h.Do(func() error {
 			if err := h.start(cmd); err != nil {
 				return err
@@ -63,10 +72,19 @@ func (h *Host) Start(cmd *exec.Cmd) error {
 
 var errClosed = errors.New("the lab is closed")
 
+func (h *Host) isClosed() bool {
+	select {
+	case <-h.closed:
+		return true
+	default:
+		return false
+	}
+}
+
 func (h *Host) start(cmd *exec.Cmd) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !h.namespace.IsOpen() {
+	if h.isClosed() {
 		return errClosed
 	}
 	if err := cmd.Start(); err != nil {
@@ -79,7 +97,7 @@ func (h *Host) start(cmd *exec.Cmd) error {
 func (h *Host) enter() error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !h.namespace.IsOpen() {
+	if h.isClosed() {
 		return errClosed
 	}
 	return netns.Set(h.namespace)
@@ -88,13 +106,16 @@ func (h *Host) enter() error {
 func (h *Host) close() error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !h.namespace.IsOpen() {
+	if h.isClosed() {
 		return nil
 	}
 	for _, process := range h.processes {
 		_ = process.Kill() // it may have ended already
 	}
 	close(h.closed)
+	if h.loopback {
+		return nil
+	}
 	return h.namespace.Close()
 }
 

@@ -1,6 +1,6 @@
 // Package netlab builds small private networks out of network namespaces and veth pairs.
 // The namespaces have no names and no way out. Only descriptors keep them alive, so nothing
-// is left behind however the process ends. It needs root.
+// is left behind however the process ends. Namespaces need root; a lab on loopback does not.
 package netlab
 
 import (
@@ -51,6 +51,16 @@ func NewSwitched(hosts int) (*Lab, error) {
 		}
 		return hub.Do(func() error { return addBridge(lab.Hosts) })
 	})
+}
+
+// NewLoopback stands in for a lab without root: its hosts are IPv4 addresses on this machine's loopback.
+func NewLoopback(addresses ...netip.Addr) *Lab {
+	lab := &Lab{}
+	for _, address := range addresses {
+		lab.Hosts = append(lab.Hosts, &Host{Interface: "lo", IPv4: address, loopback: true, closed: make(chan struct{})})
+	}
+	lab.owned, lab.Server, lab.Client = lab.Hosts, lab.Hosts[0], lab.Hosts[1]
+	return lab
 }
 
 // KeepMulticastFrom has the switch send a host no multicast, as one that snoops IGMP does for a

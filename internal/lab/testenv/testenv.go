@@ -5,6 +5,7 @@ package testenv
 import (
 	"os"
 	"os/exec"
+	"path/filepath"
 	"testing"
 )
 
@@ -33,4 +34,14 @@ func Tool(t testing.TB, name string) string {
 		Missing(t, "needs "+name+" on PATH")
 	}
 	return path
+}
+
+// Build builds the tommy program into a folder, and returns its path.
+func Build(t testing.TB, dir string) string {
+	t.Helper()
+	program := filepath.Join(dir, "tommy")
+	if output, err := exec.Command(Tool(t, "go"), "build", "-buildvcs=false", "-o", program, "example.com/tommy/cmd/tommy").CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	return program
 }
