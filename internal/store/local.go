@@ -60,15 +60,15 @@ func (l *Local) Propose(_ Leadership, group *ledger.Group) (taken bool, err erro
 	default:
 		err = l.journal.Append(group)
 	}
-	if err != nil && !journal.Full(err) {
-		return false, fmt.Errorf("cannot write the journal: %w; senders keep what was not acknowledged, so mend the disk and start again", err)
-	}
-	if full := err != nil; full != l.full.Load() {
+	if full := journal.Full(err); full != l.full.Load() {
 		l.full.Store(full)
 	}
-	if err != nil {
+	if l.full.Load() {
 		l.retryAt = group.Time + int64(RetryPause)
 		return false, nil
+	}
+	if err != nil {
+		return false, fmt.Errorf("cannot write the journal: %w; senders keep what was not acknowledged, so mend the disk and start again", err)
 	}
 	l.stored, l.update, l.unread = *group, Update{Group: &l.stored}, true
 	return true, nil
