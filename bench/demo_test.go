@@ -105,10 +105,7 @@ func (r *demoRun) sequencer() int {
 }
 
 func TestDemoAndGen(t *testing.T) {
-	program := filepath.Join(openTempDir(t), "tommy")
-	if output, err := exec.Command(testenv.Tool(t, "go"), "build", "-buildvcs=false", "-o", program, "../cmd/tommy").CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, output)
-	}
+	program := testenv.Build(t, openTempDir(t))
 	const load = " --clients 10 --events 5000 --gap 50us"
 
 	t.Run("two demos at once on UDP", func(t *testing.T) {

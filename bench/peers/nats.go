@@ -7,14 +7,13 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
 	"example.com/tommy/bench/internal/wirebench"
+	"example.com/tommy/internal/lab/rig"
 )
 
 const (
@@ -29,11 +28,15 @@ const (
 // measureNATS returns the events a second that reach a subscriber. With a stream, the subscriber
 // is the stream's own republication, which follows storage and is cheaper than any consumer.
 func measureNATS(ctx context.Context, connections int, stream bool, duration time.Duration) (float64, error) {
-	url, stop, err := startNATS(ctx)
+	r, err := rig.New(rig.Config{})
 	if err != nil {
 		return 0, err
 	}
-	defer stop()
+	defer r.Close()
+	url, err := startNATS(ctx, r)
+	if err != nil {
+		return 0, err
+	}
 	conns := make([]*nats.Conn, connections+1)
 	for i := range conns {
 		if conns[i], err = nats.Connect(url, nats.NoReconnect()); err != nil {
@@ -63,11 +66,10 @@ func measureNATS(ctx context.Context, connections int, stream bool, duration tim
 	}
 	_, warmErr := publishFor(duration / 2)
 	rate, err := publishFor(duration)
-	for deadline := time.Now().Add(10 * time.Second); received.Load() < sent; time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) || ctx.Err() != nil {
-			return 0, fmt.Errorf("%d of %d events arrived", received.Load(), sent)
-		}
+	arrived := func() error {
+		return rig.Unless(received.Load() >= sent, "%d of %d events arrived", received.Load(), sent)
 	}
+	err = errors.Join(err, rig.Await(ctx, rig.Patience, time.Millisecond, arrived))
 	return rate, errors.Join(warmErr, err)
 }
 
@@ -105,33 +107,23 @@ func prepare(conns []*nats.Conn, stream bool, received *atomic.Int64) (publisher
 	return publishers, window, errors.Join(subscription.SetPendingLimits(-1, -1), conns[0].Flush())
 }
 
-func startNATS(ctx context.Context) (url string, stop func(), err error) {
+func startNATS(ctx context.Context, r *rig.Rig) (url string, err error) {
 	program, err := exec.LookPath("nats-server")
 	if err != nil {
 		program = "/usr/sbin/nats-server" // where Debian puts it, off a user's PATH
 	}
-	dir, err := os.MkdirTemp("", "tommy-peers-")
+	server, err := r.Spawn(r.Client, program, "--addr", "127.0.0.1", "--port", "-1", "--jetstream", "--store_dir", r.Dir, "--ports_file_dir", r.Dir)
 	if err != nil {
-		return "", nil, err
+		return "", fmt.Errorf("%w; install it with 'apt-get install nats-server'", err)
 	}
-	cmd := exec.CommandContext(ctx, program, "--addr", "127.0.0.1", "--port", "-1", "--jetstream", "--store_dir", dir, "--ports_file_dir", dir)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	if err := cmd.Start(); err != nil {
-		return "", nil, errors.Join(fmt.Errorf("%w; install it with 'apt-get install nats-server'", err), os.RemoveAll(dir))
-	}
-	stop = func() {
-		_ = cmd.Process.Kill()
-		_ = cmd.Wait() // it reports the kill
-		_ = os.RemoveAll(dir)
-	}
-	for range 500 {
+	err = rig.Await(ctx, 5*time.Second, 10*time.Millisecond, func() error {
 		var ports struct{ NATS []string }
-		text, _ := os.ReadFile(filepath.Join(dir, fmt.Sprintf("nats-server_%d.ports", cmd.Process.Pid)))
-		if json.Unmarshal(text, &ports) == nil && len(ports.NATS) > 0 {
-			return ports.NATS[0], stop, nil
+		text, _ := os.ReadFile(r.Path(fmt.Sprintf("nats-server_%d.ports", server.Cmd.Process.Pid)))
+		if json.Unmarshal(text, &ports) != nil || len(ports.NATS) == 0 {
+			return errors.New("nats-server did not start")
 		}
-		time.Sleep(10 * time.Millisecond)
-	}
-	stop()
-	return "", nil, errors.New("nats-server did not start within five seconds")
+		url = ports.NATS[0]
+		return nil
+	})
+	return url, err
 }

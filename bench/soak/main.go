@@ -14,6 +14,9 @@ import (
 	"slices"
 	"syscall"
 	"time"
+
+	"example.com/tommy/bench/internal/gen"
+	"example.com/tommy/internal/lab/rig"
 )
 
 func main() {
@@ -30,11 +33,20 @@ func main() {
 }
 
 func soak(ctx context.Context, program string, events int) (err error) {
-	r, err := newRig(ctx, program)
-	if err != nil {
+	config := rig.Config{Program: program, Servers: 1, Clients: 100, Datapath: gen.UDP, Settings: `journal.retention = "0"`}
+	if os.Geteuid() == 0 {
+		config.Namespaces, config.Datapath = true, gen.XDP
+	}
+	fmt.Println("data path:", config.Datapath)
+	r := &run{ctx: ctx}
+	if r.Rig, err = rig.New(config); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, r.close()) }()
+	defer func() { err = errors.Join(err, r.Close()) }()
+	r.server = r.Servers[0]
+	if err := rig.Start(ctx, r.server); err != nil {
+		return err
+	}
 	return errors.Join(r.growth(events), r.overload(1), r.overload(16), r.verify())
 }
 
@@ -48,7 +60,7 @@ func check(what string, ratio float64, relation string, bound float64) error {
 }
 
 // growth compares a server after some events with one after ten times as many.
-func (r *rig) growth(events int) error {
+func (r *run) growth(events int) error {
 	const rate, pack = 500_000, 8
 	var loaded, restarted, restart [2]float64
 	for i, count := range []int{events, 10 * events} {
@@ -81,7 +93,7 @@ func (r *rig) growth(events int) error {
 }
 
 // overload raises the offered rate until it is no longer sustained, then offers twice the peak.
-func (r *rig) overload(pack int) error {
+func (r *run) overload(pack int) error {
 	const step = 2 * time.Second
 	peak := 0.0
 	for offered := 100_000.0; offered < 1e8; offered *= 1.4 {

@@ -10,21 +10,17 @@ import (
 	"io"
 	"net/netip"
 	"os"
-	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
 
 	"example.com/tommy/bench/internal/feedcheck"
 	"example.com/tommy/bench/internal/gen"
-	"example.com/tommy/bench/internal/relay"
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/client"
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/protocol/wire"
-	"example.com/tommy/internal/store/cluster"
-	"example.com/tommy/internal/store/journal"
 )
 
 // Auto is AF_XDP for root, and UDP for anyone else.
@@ -58,36 +54,29 @@ type demo struct {
 	load       gen.Config
 	report     Report
 	auditor    *feedcheck.Auditor
-	servers    []*server
-	operator   cluster.Operator // with replicas
+	rig        *rig.Rig
+	servers    []*rig.Server // once they have started
 	generator  *gen.Generator
 	subscriber *client.Subscriber
-	cleanups   []func() error
 
-	site                  site
-	published, subscribed [2]netip.AddrPort // feeds A and B; the same, unless a relay stands between
-	relays                []*relay.Relay    // feeds A and B, then the re-requests to each server
-	witness               witness           // the listener's, until it has ended
-	stall                 StallReport       // the same
-	crashDue              chan struct{}     // closed by the listener
-	heard                 atomic.Uint64     // witness.next, for other goroutines
-	victim                int               // the index of the server that was killed
-	killedAt              time.Time
-	downtime              time.Duration
+	relays   []*relay      // feeds A and B, then the re-requests to each server
+	witness  witness       // the listener's, until it has ended
+	stall    StallReport   // the same
+	crashDue chan struct{} // closed by the listener
+	heard    atomic.Uint64 // witness.next, for other goroutines
+	victim   *rig.Server   // the one that was killed
+	killedAt time.Time
+	downtime time.Duration
 }
 
 // Run runs a demo and leaves nothing behind. The running program must have tommy's serve
 // command. The report is nil if no load was sent; the error is nil only if all went well.
 func Run(ctx context.Context, config Config) (report *Report, err error) {
-	runtime.LockOSThread() // the sequencer dies with the thread that started it
-	defer runtime.UnlockOSThread()
-
 	d := &demo{config: config, load: gen.Config{Config: config.Config, Pack: config.Pack, Faults: config.faults(), CPU: -1}}
-	defer func() {
-		for i := len(d.cleanups) - 1; i >= 0; i-- {
-			err = errors.Join(err, d.cleanups[i]())
-		}
-	}()
+	if err := d.buildRig(); err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, rig.Stop(d.servers...), d.rig.Close()) }()
 	if err = d.setUp(ctx); err == nil {
 		err = d.play(ctx)
 	}
@@ -100,7 +89,7 @@ func Run(ctx context.Context, config Config) (report *Report, err error) {
 	return &d.report, errors.Join(err, d.report.verdict())
 }
 
-func (d *demo) chooseSite() (site, error) {
+func (d *demo) buildRig() (err error) {
 	d.load.Datapath = d.config.Datapath
 	switch d.config.Datapath {
 	case gen.UDP, gen.XDP:
@@ -110,111 +99,70 @@ func (d *demo) chooseSite() (site, error) {
 			d.load.Datapath, d.report.Note = gen.UDP, "Not root, so this uses UDP on loopback; run it as root for AF_XDP."
 		}
 	default:
-		return site{}, fmt.Errorf("--datapath is %q; use %s, %s or %s", d.config.Datapath, Auto, gen.XDP, gen.UDP)
+		return fmt.Errorf("--datapath is %q; use %s, %s or %s", d.config.Datapath, Auto, gen.XDP, gen.UDP)
 	}
 	if err := d.load.Validate(); err != nil {
-		return site{}, err
+		return err
 	}
 	if d.config.Replicas < 1 || d.config.Replicas > wire.MaxReplicas {
-		return site{}, fmt.Errorf("--replicas is %d; use a value from 1 to %d", d.config.Replicas, wire.MaxReplicas)
+		return fmt.Errorf("--replicas is %d; use a value from 1 to %d", d.config.Replicas, wire.MaxReplicas)
 	}
-	if d.load.Datapath == gen.UDP {
-		return loopbackSite(d.config.Replicas), nil
+	d.rig, err = rig.New(rig.Config{
+		Servers: d.config.Replicas, Clients: d.config.Clients, Namespaces: d.load.Datapath == gen.XDP, Datapath: d.load.Datapath,
+	})
+	if errors.Is(err, rig.ErrNamespaces) {
+		return d.explainXDP(err)
 	}
-	return labSite(d.config.Replicas)
+	return err
 }
 
-func (d *demo) writeKeys() (err error) {
-	if d.load.Keys, err = os.MkdirTemp("", "tommy-demo-"); err != nil {
-		return fmt.Errorf("make a folder for the keys; set TMPDIR to a writable one: %w", err)
+func (d *demo) explainXDP(err error) error {
+	if d.load.Datapath != gen.XDP {
+		return err
 	}
-	d.cleanups = append(d.cleanups, func() error { return os.RemoveAll(d.load.Keys) })
-	for id := range uint16(d.config.Clients) {
-		if _, err := keys.Write(d.load.Keys, id+1); err != nil {
-			return err
-		}
-	}
-	return nil
+	return fmt.Errorf("%w\nAF_XDP needs root with the right to make network namespaces and load eBPF "+
+		"(in a container, --privileged); to do without, pass --datapath udp", err)
 }
 
 func (d *demo) setUp(ctx context.Context) (err error) {
-	if d.site, err = d.chooseSite(); err != nil {
-		return err
+	r, subscription := d.rig, client.SubscriberConfig{From: 1, OnMembership: d.notice}
+	r.Feeds = make([]netip.AddrPort, 2)
+	for path := range r.Feeds {
+		feed, err := r.NewFeed(d.config.Loss == 0)
+		if err == nil {
+			r.Feeds[path], err = d.throughRelay(feed)
+		}
+		if err != nil {
+			return err
+		}
+		subscription.Feeds = append(subscription.Feeds, feed.String())
 	}
-	d.cleanups = append(d.cleanups, d.site.close)
-	if err := d.writeKeys(); err != nil {
-		return err
+	for i, skew := range d.skews() {
+		r.Servers[i].Flags = []string{"--drill-clock-skew", skew.String()}
 	}
-	if err := d.pickFeeds(); err != nil {
-		return err
+	if err := rig.Start(ctx, r.Servers...); err != nil {
+		return d.explainXDP(err)
 	}
-	if err := d.planCluster(); err != nil {
-		return err
-	}
-	if err := d.startServers(ctx); err != nil {
-		return err
-	}
-	d.report.describe(d.config, d.servers[0])
-	d.load.Interface = d.site.clientInterface
-	var rerequest []string
+	d.servers = r.Servers
+	d.report.describe(d.config, d.servers[0].Info)
 	for _, s := range d.servers {
 		address, err := d.throughRelay(s.Rerequest)
 		if err != nil {
 			return err
 		}
-		d.load.Servers, rerequest = append(d.load.Servers, s.Listen.String()), append(rerequest, address.String())
+		subscription.Rerequest = append(subscription.Rerequest, address.String())
 	}
-	return d.site.asClient(func() error { return d.connect(rerequest) })
-}
-
-func (d *demo) startServers(ctx context.Context) error {
-	d.cleanups = append(d.cleanups, func() error { return stopAll(d.servers) })
-	for i, at := range d.site.servers {
-		free := netip.AddrPortFrom(at.address, 0)
-		s, err := d.start(ctx, i, ports{free, free, free})
-		if err != nil {
-			if d.load.Datapath == gen.XDP {
-				return withoutXDP(err)
-			}
-			return err
-		}
-		d.servers = append(d.servers, s)
+	if !d.replicated() { // in a cluster, the first leader names the session
+		subscription.Session = d.servers[0].Session
 	}
-	return nil
-}
 
-func (d *demo) pickFeeds() error {
-	for path := range d.subscribed {
-		feed, release, err := d.site.pickFeed(d.config.Loss == 0)
-		if err != nil {
-			return err
-		}
-		d.subscribed[path], d.cleanups = feed, append(d.cleanups, release)
-		if d.published[path], err = d.throughRelay(feed); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (d *demo) connect(rerequest []string) (err error) {
-	if d.generator, err = gen.Open(d.load); err != nil {
+	d.load.Servers, d.load.Keys, d.load.Interface = r.Sequencers(), r.Keys, r.Client.Interface
+	if err := r.Client.Do(func() (err error) { d.generator, err = gen.Open(d.load); return err }); err != nil {
 		return err
 	}
-	d.cleanups = append(d.cleanups, d.generator.Close)
-	session := d.servers[0].Session
-	if d.replicated() {
-		session = "" // the first leader names it
-	}
-	d.subscriber, err = client.Subscribe(client.SubscriberConfig{
-		Feeds: []string{d.subscribed[feedA].String(), d.subscribed[feedB].String()}, Interface: d.load.Interface,
-		Rerequest: rerequest, From: 1, Session: session, OnMembership: d.notice,
-	})
-	if err != nil {
-		return err
-	}
-	d.cleanups = append(d.cleanups, d.subscriber.Close)
-	return nil
+	r.Defer(d.generator.Close)
+	d.subscriber, err = r.Subscribe(subscription)
+	return err
 }
 
 // play sends the load and audits the feed to its very end, where a duplicate could still be.
@@ -230,11 +178,11 @@ func (d *demo) play(ctx context.Context) error {
 	d.awaitDelivery()
 	if d.replicated() {
 		if err == nil {
-			err = d.windDown(ctx)
+			err = d.stopCluster(ctx)
 		}
 		stopListening()
 	} else {
-		_ = stopAll(d.servers) // the cleanup reports how it ended
+		_ = rig.Stop(d.servers...) // Run reports how it ended
 		defer time.AfterFunc(quiet, stopListening).Stop()
 	}
 	err = errors.Join(err, <-listened)
@@ -247,7 +195,7 @@ func (d *demo) play(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	checked, err := checkJournal(ctx, journal.Dir(d.journalDir(0)), &d.witness)
+	checked, err := checkJournal(ctx, d.servers[0].Journal, &d.witness)
 	if err == nil {
 		err = d.compareJournals()
 	}
@@ -315,7 +263,7 @@ func (d *demo) generate(ctx context.Context) (err error) {
 		case <-restartDue:
 			restartDue, failure = nil, d.restart(ctx)
 		case <-ticker.C:
-			if slices.ContainsFunc(d.servers, (*server).died) {
+			if slices.ContainsFunc(d.servers, (*rig.Server).Died) {
 				failure = cmp.Or(failure, errors.New("the sequencer ended before the load did"))
 			}
 			if d.config.Watch != nil {

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"example.com/tommy/bench/internal/gen"
-	"example.com/tommy/bench/internal/relay"
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/client"
+	"example.com/tommy/internal/lab/rig"
 )
 
 // stallLength is five times the default of ordering.max_hold, which the demo's sequencer keeps.
@@ -78,10 +78,11 @@ func (d *demo) throughRelay(target netip.AddrPort) (netip.AddrPort, error) {
 	if d.config.Loss == 0 {
 		return target, nil
 	}
-	err := d.site.asClient(func() error {
-		opened, err := relay.Open(d.site.client, target, d.config.Loss, d.config.Random(workload.RelayStream, uint16(len(d.relays))))
+	err := d.rig.Client.Do(func() error {
+		opened, err := openRelay(d.rig.Client.IPv4, target, d.config.Loss, d.config.Random(workload.RelayStream, uint16(len(d.relays))))
 		if err == nil {
-			target, d.relays, d.cleanups = opened.Addr(), append(d.relays, opened), append(d.cleanups, opened.Close)
+			target, d.relays = opened.address(), append(d.relays, opened)
+			d.rig.Defer(opened.close)
 		}
 		return err
 	})
@@ -106,24 +107,23 @@ func (d *demo) crashIsDue() bool {
 // crash kills the sequencer, or the leader, and says when to start it again.
 func (d *demo) crash(ctx context.Context) (restartDue <-chan time.Time, err error) {
 	var absence time.Duration
-	if d.replicated() {
+	if d.victim = d.servers[0]; d.replicated() {
 		absence = leaderAbsence
-		if d.victim, err = d.findLeader(ctx); err != nil {
+		if d.victim, err = d.rig.Leader(ctx); err != nil {
 			return nil, err
 		}
 	}
 	d.killedAt = time.Now()
-	d.servers[d.victim].kill()
+	d.victim.Kill()
 	return time.After(absence), nil
 }
 
 // restart starts the killed server again, on the same ports and journal.
 func (d *demo) restart(ctx context.Context) error {
-	next, err := d.start(ctx, d.victim, d.servers[d.victim].ports)
-	if err != nil {
+	if err := rig.Start(ctx, d.victim); err != nil {
 		return fmt.Errorf("restart the sequencer: %w", err)
 	}
-	d.servers[d.victim], d.downtime = next, time.Since(d.killedAt)
+	d.downtime = time.Since(d.killedAt)
 	d.report.Restarts++
 	return nil
 }
@@ -135,10 +135,10 @@ func (d *demo) reportDrills() (r DrillReport) {
 	if d.config.Loss > 0 {
 		r.Loss = &LossReport{
 			Share: d.config.Loss, Losses: sent.Losses,
-			FeedA: d.relays[feedA].Lost(), FeedB: d.relays[feedB].Lost(),
+			FeedA: d.relays[feedA].lost.Load(), FeedB: d.relays[feedB].lost.Load(),
 		}
 		for _, path := range d.relays[rerequests:] {
-			r.Loss.Rerequests += path.Lost()
+			r.Loss.Rerequests += path.lost.Load()
 		}
 		if sent.Losses.ToServer == 0 || sent.Losses.ToClients == 0 || r.Loss.FeedA+r.Loss.FeedB == 0 {
 			r.Missed = append(r.Missed, "--loss lost nothing in some direction or on the feeds; raise it, or --events")

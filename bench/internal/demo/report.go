@@ -8,6 +8,7 @@ import (
 
 	"example.com/tommy/bench/internal/feedcheck"
 	"example.com/tommy/bench/internal/gen"
+	"example.com/tommy/internal/lab/rig"
 )
 
 // Report is what a demo found.
@@ -34,7 +35,7 @@ type Report struct {
 	Generator     *gen.Report       `json:"generator"` // nil while it runs
 }
 
-func (r *Report) describe(config Config, s *server) {
+func (r *Report) describe(config Config, s rig.Info) {
 	r.Datapath, r.Mode, r.Replicas = s.Datapath, s.Mode, config.Replicas
 	r.Clients, r.Load, r.Gap, r.Seed, r.Events = config.Clients, config.Load, config.Gap, config.Seed, config.Events
 }

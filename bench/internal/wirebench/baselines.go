@@ -14,6 +14,7 @@ import (
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/protocol/wire"
@@ -45,6 +46,14 @@ func Baseline(kind Kind, listen, group netip.AddrPort, link string, input io.Rea
 		}
 	}()
 	return <-failed
+}
+
+// askCount asks a running baseline how many datagrams it has received.
+func askCount(baseline *rig.Process) (count uint64, err error) {
+	if _, err = fmt.Fprintln(baseline.Stdin); err == nil {
+		_, err = fmt.Fscanln(baseline.Stdout, &count)
+	}
+	return count, err
 }
 
 // receiveOnly takes datagrams from AF_XDP and only counts them: no sequencer on this machine could take more.

@@ -13,11 +13,10 @@ import (
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/protocol/sender"
 	"example.com/tommy/internal/protocol/wire"
 )
-
-const patience = 10 * time.Second
 
 // Outcome is what one run measured after its warm-up.
 type Outcome struct {
@@ -138,19 +137,19 @@ func (r *run) scrape() (map[string]float64, error) {
 	if !r.kind.product() || r.load.Latency {
 		return nil, nil
 	}
-	return r.processes[0].metrics(r.far[0].do)
+	return r.Servers[0].Metrics()
 }
 
 func (r *run) read() (now reading, err error) {
 	var errs [3]error
-	for _, p := range r.processes {
-		used, err := p.cpu()
+	for _, s := range r.Servers {
+		used, err := processCPU(s.Cmd.Process.Pid)
 		now.sequencer, errs[0] = now.sequencer+used, errors.Join(errs[0], err)
 	}
 	now.machine, errs[1] = machineCPU()
 	delivered := r.sink.delivered.Load()
 	if r.kind == ReceiveOnly {
-		delivered, errs[2] = r.processes[0].count()
+		delivered, errs[2] = askCount(r.Servers[0].Process)
 	}
 	now.at, now.delivered, now.sent = time.Now(), float64(delivered), float64(r.source.sent.Load())
 	now.held, now.datagrams = float64(r.source.held.Load()), float64(r.source.datagrams.Load())
@@ -170,15 +169,7 @@ func (r *run) awaitDelivery(ctx context.Context, phase *atomic.Int32) error {
 }
 
 func await(ctx context.Context, what string, holds func() bool) error {
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
-		if ctx.Err() != nil {
-			return ctx.Err()
-		}
-		if time.Now().After(deadline) {
-			return fmt.Errorf("gave up waiting for %s", what)
-		}
-	}
-	return nil
+	return rig.Await(ctx, rig.Patience, time.Millisecond, func() error { return rig.Unless(holds(), "gave up waiting for %s", what) })
 }
 
 func (r *run) sum(from, to reading) Outcome {

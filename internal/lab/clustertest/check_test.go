@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/store/journal"
 )
@@ -28,7 +29,7 @@ func (s *site) check() {
 		s.await(func() error { return s.compareJournals(leader, replica) })
 	}
 	// Again if retention deletes a segment meanwhile.
-	s.observe(func(l *load) error { return l.compareCapture(journal.Dir(s.path("journal%d", leader))) })
+	s.observe(func(l *load) error { return l.compareCapture(s.server(leader).Journal) })
 }
 
 // checkFeed leaves the senders held.
@@ -53,7 +54,7 @@ func (s *site) checkFeed() (resume func()) {
 			return fmt.Errorf("%d events were accepted, and %d are on the feed", accepted, len(l.feed))
 		}
 		s.must(l.checkOrder())
-		return unless(l.captured > 0, "nothing was captured")
+		return rig.Unless(l.captured > 0, "nothing was captured")
 	})
 	passed = true
 	return l.gate.Unlock
@@ -78,7 +79,7 @@ func (l *load) checkOrder() error {
 }
 
 func (s *site) segments(replica int) []string {
-	paths, err := filepath.Glob(s.path("journal%d/*.journal", replica))
+	paths, err := filepath.Glob(s.server(replica).Journal.Path("*.journal"))
 	s.must(err)
 	for i := range paths {
 		paths[i] = filepath.Base(paths[i])
@@ -96,8 +97,8 @@ func (s *site) compareJournals(a, b int) error {
 		return fmt.Errorf("replica %d has %v, and replica %d has %v", a, ours, b, theirs)
 	}
 	for _, name := range ours {
-		one, err := os.ReadFile(s.path("journal%d/%s", a, name))
-		other, otherErr := os.ReadFile(s.path("journal%d/%s", b, name))
+		one, err := os.ReadFile(s.server(a).Journal.Path(name))
+		other, otherErr := os.ReadFile(s.server(b).Journal.Path(name))
 		if err != nil || otherErr != nil || !bytes.Equal(one, other) {
 			return fmt.Errorf("%s differs between replicas %d and %d: %d and %d bytes (%v, %v)", name, a, b, len(one), len(other), err, otherErr) //nolint:errorlint // either may be nil
 		}
@@ -115,7 +116,7 @@ func (l *load) compareCapture(dir journal.Dir) error {
 	for {
 		group, err := reader.Next()
 		if errors.Is(err, io.EOF) || reader.Torn(err) {
-			return unless(l.captured < reader.Ledger.Next, "message %d was published, and the journal ends before %d", l.captured, reader.Ledger.Next)
+			return rig.Unless(l.captured < reader.Ledger.Next, "message %d was published, and the journal ends before %d", l.captured, reader.Ledger.Next)
 		} else if err != nil {
 			return err
 		}

@@ -10,6 +10,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/lab/rig"
 )
 
 const smallSegments = `segment = "64KiB"`
@@ -51,7 +54,7 @@ func TestCrashes(t *testing.T) {
 	s.scenario("replace the leader's disk", false, func() {
 		leader := s.leader()
 		s.stop(syscall.SIGKILL, leader)
-		s.must(os.RemoveAll(s.path("journal%d", leader)))
+		s.must(os.RemoveAll(string(s.server(leader).Journal)))
 		s.start(leader)
 		s.check()
 		s.lead(leader)
@@ -66,7 +69,7 @@ func (s *site) awaitStandstill() {
 		s.observe(func(*load) error {
 			stats := sender.Stats()
 			paused[i] = stats.Last
-			return unless(stats.Paused, "client %d is not told of the pause: %+v", i+1, stats)
+			return rig.Unless(stats.Paused, "client %d is not told of the pause: %+v", i+1, stats)
 		})
 	}
 	l.heavy.Store(true)
@@ -84,7 +87,7 @@ func (s *site) awaitStandstill() {
 			if still++; stats.Last != last {
 				last, still = stats.Last, 0
 			}
-			return unless(still == 5, "client %d is not slowed", i+1)
+			return rig.Unless(still == 5, "client %d is not slowed", i+1)
 		})
 	}
 	s.observe(func(l *load) error {
@@ -109,10 +112,11 @@ func TestPartitions(t *testing.T) {
 		{"so that it cannot receive", false, true, true, true},
 	} {
 		s.scenario("cut the leader off "+cut.name, cut.inShort, func() {
-			hosts := s.followers()
-			leader := 1 + 2 + 3 - hosts[0] - hosts[1]
+			followers := s.followers()
+			leader := 1 + 2 + 3 - followers[0] - followers[1]
+			hosts := []*netlab.Host{s.server(followers[0]).Host, s.server(followers[1]).Host}
 			if cut.clients {
-				hosts = append(hosts, 0)
+				hosts = append(hosts, s.rig.Client)
 			}
 			heal := s.cut(leader, cut.from, cut.to, hosts...)
 			s.progress()
@@ -131,26 +135,26 @@ func TestCompaction(t *testing.T) {
 	absence := func(written int, beyondRetention bool) {
 		absent := s.followers()[0]
 		s.stop(syscall.SIGKILL, absent)
-		logged, had := len(s.log(absent)), slices.Max(s.segments(absent))
+		had := slices.Max(s.segments(absent))
 		needed := map[int]string{}
 		for replica := range s.running {
-			files, _ := filepath.Glob(s.path("journal%d/raft/*.wal", replica))
+			files, _ := filepath.Glob(s.server(replica).Journal.Path("raft/*.wal"))
 			needed[replica] = slices.Max(files)
 		}
 		s.write(written)
 		for replica := range s.running {
 			s.await(func() error {
 				_, err := os.Stat(needed[replica])
-				size, oldest := folderSize(s.path("journal%d/raft", replica)), s.segments(replica)[0]
+				size, oldest := folderSize(s.server(replica).Journal.Path("raft")), s.segments(replica)[0]
 				return errors.Join(
-					unless(err != nil, "%s is not compacted away", needed[replica]),
-					unless(size < 2*raftSegment+1<<20, "replica %d has %d bytes of Raft state", replica, size),
-					unless(oldest > had == beyondRetention, "replica %d keeps segments from %s, and the absent one ends in %s", replica, oldest, had))
+					rig.Unless(err != nil, "%s is not compacted away", needed[replica]),
+					rig.Unless(size < 2*raftSegment+1<<20, "replica %d has %d bytes of Raft state", replica, size),
+					rig.Unless(oldest > had == beyondRetention, "replica %d keeps segments from %s, and the absent one ends in %s", replica, oldest, had))
 			})
 		}
 		s.start(absent)
 		s.check()
-		if !strings.Contains(s.log(absent)[logged:], "copying the journal") {
+		if !strings.Contains(s.server(absent).Log.String(), "copying the journal") {
 			s.Fatal("the replica caught up without copying segments")
 		}
 		s.lead(absent)
@@ -167,7 +171,7 @@ func (s *site) write(bytes int) {
 	})
 	s.load.heavy.Store(true)
 	defer s.load.heavy.Store(false)
-	s.observe(func(l *load) error { return unless(l.bytes > bytes, "only %d bytes are on the feed", l.bytes) })
+	s.observe(func(l *load) error { return rig.Unless(l.bytes > bytes, "only %d bytes are on the feed", l.bytes) })
 }
 
 func folderSize(dir string) (size int64) {
@@ -183,7 +187,8 @@ func folderSize(dir string) (size int64) {
 func TestOperation(t *testing.T) {
 	s := newSite(t, smallSegments)
 	const seed = 3 // not the one that would found an empty cluster
-	s.serve(seed, "--keys", "keys")
+	s.server(seed).Members = 0
+	s.start(seed)
 	s.startLoad("")
 	s.progress()
 	s.checkFeed()()
@@ -191,6 +196,7 @@ func TestOperation(t *testing.T) {
 	single.stop()
 	s.stop(syscall.SIGTERM, seed)
 
+	s.server(seed).Members = len(founders)
 	s.start(founders...)
 	s.startLoad(single.session)
 	for i, first := range s.load.first {
@@ -219,8 +225,12 @@ func TestOperation(t *testing.T) {
 		s.start(followers[0])
 	})
 	s.scenario("a replica from another authority", false, func() {
-		s.tommy("keygen", "--keys", "other", "1", "--replicas", fmt.Sprint(spare))
-		s.serve(spare, append(s.membership(spare), "--keys", "other")...)
+		other, flags := s.rig.Path("other"), s.server(spare).Flags
+		_, err := s.tommy("keygen", "--keys", other, "1", "--replicas", fmt.Sprint(spare))
+		s.must(err)
+		s.server(spare).Flags = append(flags, "--keys", other)
+		s.start(spare)
+		s.server(spare).Flags = flags
 		s.refused("certificate", "add", s.peer(spare))
 		s.stop(syscall.SIGTERM, spare)
 	})

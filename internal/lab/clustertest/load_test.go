@@ -6,12 +6,13 @@ import (
 	"fmt"
 	"hash/crc32"
 	"net"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"example.com/tommy/client"
+	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/protocol/mold"
 )
 
@@ -49,22 +50,16 @@ func payload(sender int, number uint64) []byte { return fmt.Appendf(nil, "%d:%d;
 // startLoad follows a session other than the one given.
 func (s *site) startLoad(oldSession string) {
 	l := &load{meanings: map[uint64]uint32{}}
-	var sequencers, rerequest []string
-	for replica := 1; replica <= spare; replica++ {
-		sequencers, rerequest = append(sequencers, s.address(replica, 7400)), append(rerequest, s.address(replica, 7402))
-	}
-	var subscriber *client.Subscriber
 	var capture *net.UDPConn
-	host := s.hosts[0]
+	host := s.rig.Client
 	s.must(host.Do(func() (err error) {
-		if capture, err = net.ListenMulticastUDP("udp4", nil, net.UDPAddrFromAddrPort(netip.MustParseAddrPort(feedAddress))); err != nil {
+		if capture, err = net.ListenMulticastUDP("udp4", nil, net.UDPAddrFromAddrPort(s.rig.Feeds[0])); err != nil {
 			return err
 		}
-		subscriber, err = client.Subscribe(client.SubscriberConfig{
-			Feeds: []string{feedAddress}, Interface: host.Interface, Rerequest: rerequest, From: 1, GapTimeout: patience,
-		})
-		return errors.Join(err, capture.SetReadBuffer(4<<20))
+		return capture.SetReadBuffer(4 << 20)
 	}))
+	subscriber, err := s.rig.Subscribe(client.SubscriberConfig{From: 1, GapTimeout: patience})
+	s.must(err)
 	ctx, cancel := context.WithCancel(context.Background())
 	var workers sync.WaitGroup
 	work := func(job func() error) {
@@ -98,7 +93,7 @@ func (s *site) startLoad(oldSession string) {
 	for i := range l.senders {
 		go func() {
 			dialled <- host.Do(func() (err error) {
-				l.senders[i], err = client.Dial(dialing, client.SenderConfig{Sequencers: sequencers, Client: uint16(i + 1), KeyFile: s.path("keys/%d.key", i+1)})
+				l.senders[i], err = client.Dial(dialing, client.SenderConfig{Sequencers: s.rig.Sequencers(), Client: uint16(i + 1), KeyFile: keys.Path(s.rig.Keys, uint16(i+1))})
 				return err
 			})
 		}()
@@ -221,7 +216,7 @@ func (s *site) progress() {
 	for i, sender := range s.load.senders {
 		s.observe(func(*load) error {
 			stats := sender.Stats()
-			return unless(stats.Done >= goal[i], "client %d is stuck before event %d: %+v", i+1, goal[i], stats)
+			return rig.Unless(stats.Done >= goal[i], "client %d is stuck before event %d: %+v", i+1, goal[i], stats)
 		})
 	}
 }

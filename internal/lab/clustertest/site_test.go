@@ -1,13 +1,15 @@
 package clustertest
 
 import (
-	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -15,15 +17,15 @@ import (
 	"time"
 
 	"example.com/tommy/internal/lab/netlab"
+	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/lab/testenv"
 	"example.com/tommy/internal/store/cluster"
 )
 
 const (
-	patience    = 30 * time.Second
-	feedAddress = "239.77.0.6:7410"
-	spare       = 4 // the replica that is not among the founders
-	xdpReplica  = 2
+	patience   = 30 * time.Second
+	spare      = 4 // the replica that is not among the founders
+	xdpReplica = 2
 )
 
 var (
@@ -46,42 +48,45 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// site is a switched network with a host for each replica, and one for all the clients.
+// site is a rig with a host for each replica, and the load on it.
 type site struct {
 	*testing.T
-	dir     string
-	hosts   []*netlab.Host // by replica; the clients are on 0
-	journal string         // settings
-	running map[int]*process
+	rig     *rig.Rig
+	journal string // settings
+	running map[int]*rig.Server
 	load    *load
 }
 
-type process struct {
-	*exec.Cmd
-	ended chan struct{}
-}
-
+// newSite starts nothing. The limits are wide, so that a busy machine makes no event late or
+// uncertain, and a flag is the cluster's fault.
 func newSite(t *testing.T, journal string) *site {
 	testenv.Root(t)
 	t.Parallel()
 	if output, err := build(); err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
-	s := &site{T: t, dir: t.TempDir(), journal: journal, running: map[int]*process{}}
-	lab, err := netlab.NewSwitched(spare + 1)
+	r, err := rig.New(rig.Config{Program: binary, Servers: spare, Clients: clients, Namespaces: true, Settings: `
+		ordering = {max_hold = "10s", max_future = "1s", restart_grace = "10s"}
+		clocks = {max_uncertainty = "20ms"}
+		journal = {` + journal + "}"})
+	s := &site{T: t, rig: r, journal: journal, running: map[int]*rig.Server{}}
 	s.must(err)
-	s.hosts = lab.Hosts
+	for _, server := range r.Servers {
+		// Clients must know the ports of the spare before it runs.
+		at := func(port uint16) netip.AddrPort { return netip.AddrPortFrom(server.Host.IPv4, port) }
+		server.Listen, server.Probe, server.Rerequest, server.Peer = at(7400), at(7401), at(7402), at(7404)
+		server.Members, server.Flags = max(server.Number, len(founders)), []string{"--drill-clock-skew=" + skews[server.Number]}
+	}
+	s.server(xdpReplica).Flags = append(s.server(xdpReplica).Flags, "--datapath", "af_xdp")
 	t.Cleanup(func() {
-		s.must(lab.Close())
-		for _, p := range s.running {
-			<-p.ended
-		}
-		for replica := 1; replica <= spare && t.Failed(); replica++ {
-			log := s.log(replica)
-			t.Logf("replica %d:\n%s", replica, log[max(0, len(log)-3000):])
+		s.must(r.Close())
+		for _, server := range r.Servers {
+			if t.Failed() && server.Process != nil {
+				log := server.Log.String()
+				t.Logf("replica %d:\n%s", server.Number, log[max(0, len(log)-3000):])
+			}
 		}
 	})
-	s.tommy("keygen", fmt.Sprint("1-", clients), "--replicas", fmt.Sprint(spare))
 	return s
 }
 
@@ -104,20 +109,7 @@ func (s *site) must(err error) {
 // await polls until there is no obstacle left.
 func (s *site) await(obstacle func() error) {
 	s.Helper()
-	deadline := time.Now().Add(patience)
-	for err := obstacle(); err != nil; err = obstacle() {
-		if time.Now().After(deadline) {
-			s.Fatalf("after %v: %v", patience, err)
-		}
-		time.Sleep(20 * time.Millisecond)
-	}
-}
-
-func unless(ok bool, format string, args ...any) error {
-	if ok {
-		return nil
-	}
-	return fmt.Errorf(format, args...)
+	s.must(rig.Await(context.Background(), patience, 20*time.Millisecond, obstacle))
 }
 
 // scenario runs a fault on the shared cluster, and then checks every promise.
@@ -135,62 +127,23 @@ func (s *site) scenario(name string, inShort bool, fault func()) {
 	})
 }
 
-func (s *site) path(format string, args ...any) string {
-	return filepath.Join(s.dir, fmt.Sprintf(format, args...))
-}
+func (s *site) server(replica int) *rig.Server { return s.rig.Servers[replica-1] }
 
-func (s *site) address(replica, port int) string {
-	return fmt.Sprintf("%s:%d", s.hosts[replica].IPv4, port)
-}
-
-func (s *site) peer(replica int) string {
-	return fmt.Sprintf("%d=%s", replica, s.address(replica, 7404))
-}
-
-func (s *site) membership(replica int) []string {
-	flags := []string{"--keys", "keys", "--replica", fmt.Sprint(replica)}
-	for peer := 1; peer <= max(replica, len(founders)); peer++ {
-		flags = append(flags, "--peer", s.peer(peer))
-	}
-	return flags
-}
+func (s *site) peer(replica int) string { return fmt.Sprintf("%d=%s", replica, s.server(replica).Peer) }
 
 func (s *site) start(replicas ...int) {
+	s.Helper()
+	var servers []*rig.Server
 	for _, replica := range replicas {
-		s.serve(replica, s.membership(replica)...)
+		servers, s.running[replica] = append(servers, s.server(replica)), s.server(replica)
 	}
-}
-
-// serve starts a server on a replica's host. The limits are wide, so that a busy machine makes
-// no event late or uncertain, and a flag is the cluster's fault.
-func (s *site) serve(replica int, flags ...string) {
-	settings := s.path("%d.toml", replica)
-	s.must(os.WriteFile(settings, []byte(`ordering = {max_hold = "10s", max_future = "1s", restart_grace = "10s"}
-clocks = {max_uncertainty = "20ms"}
-journal = {`+s.journal+"}\n"), 0o600))
-	if replica == xdpReplica {
-		flags = append(flags, "--datapath", "af_xdp")
-	}
-	log, err := os.OpenFile(s.path("%d.log", replica), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
-	s.must(err)
-	defer log.Close()
-	p := &process{exec.Command(binary, append([]string{
-		"serve", "--config", settings, "--listen", s.address(replica, 7400), "--journal", s.path("journal%d", replica),
-		"--feed", feedAddress, "--rerequest-allow", s.hosts[0].IPv4.String() + "/32", "--drill-clock-skew=" + skews[replica],
-	}, flags...)...), make(chan struct{})}
-	p.Dir, p.Stderr = s.dir, log
-	s.must(s.hosts[replica].Start(p.Cmd))
-	s.running[replica] = p
-	go func() {
-		_ = p.Wait() // its state is looked at
-		close(p.ended)
-	}()
+	s.must(rig.Start(s.Context(), servers...))
 }
 
 func (s *site) signal(signal syscall.Signal, replicas ...int) {
 	s.Helper()
 	for _, replica := range replicas {
-		s.must(s.running[replica].Process.Signal(signal))
+		s.must(s.running[replica].Cmd.Process.Signal(signal))
 	}
 }
 
@@ -198,47 +151,20 @@ func (s *site) stop(signal syscall.Signal, replicas ...int) {
 	s.Helper()
 	s.signal(signal, replicas...)
 	for _, replica := range replicas {
-		p := s.running[replica]
-		s.await(func() error { return unless(p.hasEnded(), "replica %d still runs", replica) })
-		if delete(s.running, replica); signal == syscall.SIGTERM && !p.ProcessState.Success() {
-			s.Fatalf("replica %d ended with %v", replica, p.ProcessState)
+		server := s.running[replica]
+		s.await(func() error { return rig.Unless(server.Died(), "replica %d still runs", replica) })
+		if delete(s.running, replica); signal == syscall.SIGTERM {
+			s.must(server.Wait())
 		}
 	}
 }
 
-func (p *process) hasEnded() bool {
-	select {
-	case <-p.ended:
-		return true
-	default:
-		return false
-	}
-}
-
-func (s *site) log(replica int) string {
-	log, _ := os.ReadFile(s.path("%d.log", replica)) // empty if it never ran
-	return string(log)
-}
-
-// execute runs a command on a host to its end.
-func (s *site) execute(host int, name string, args ...string) ([]byte, error) {
-	var stdout, stderr bytes.Buffer
-	cmd := exec.Command(name, args...)
-	cmd.Dir, cmd.Stdout, cmd.Stderr = s.dir, &stdout, &stderr
-	if err := s.hosts[host].Do(cmd.Run); err != nil {
-		return stdout.Bytes(), fmt.Errorf("%s: %w: %s", strings.Join(args, " "), err, &stderr)
-	}
-	return stdout.Bytes(), nil
-}
-
-func (s *site) tommy(args ...string) {
-	s.Helper()
-	_, err := s.execute(0, binary, args...)
-	s.must(err)
+func (s *site) tommy(args ...string) ([]byte, error) {
+	return s.rig.Run(s.Context(), s.rig.Client, binary, args...)
 }
 
 func (s *site) operate(args ...string) ([]byte, error) {
-	return s.execute(0, binary, append(append([]string{"cluster"}, args...), s.membership(1)...)...)
+	return s.tommy(slices.Concat([]string{"cluster"}, args, s.server(1).ClusterFlags())...)
 }
 
 // request repeats an operator's command until it works; an election may get in its way.
@@ -257,7 +183,7 @@ func (s *site) refused(because string, args ...string) {
 		if err == nil {
 			s.Fatalf("%v was not refused", args)
 		}
-		return unless(strings.Contains(err.Error(), because), "want %q in %v", because, err)
+		return rig.Unless(strings.Contains(err.Error(), because), "want %q in %v", because, err)
 	})
 }
 
@@ -266,7 +192,7 @@ func (s *site) leader() (replica int) {
 	s.Helper()
 	s.await(func() error {
 		for replica, p := range s.running {
-			s.must(unless(!p.hasEnded(), "replica %d has ended by itself", replica))
+			s.must(rig.Unless(!p.Died(), "replica %d has ended by itself", replica))
 		}
 		var overview cluster.Overview
 		output, err := s.operate("status", "--json")
@@ -282,7 +208,7 @@ func (s *site) leader() (replica int) {
 		for _, seen := range overview {
 			settled = settled && (s.running[seen.Replica] == nil || seen.Leader == replica)
 		}
-		return unless(settled, "the cluster has not settled: %s", output)
+		return rig.Unless(settled, "the cluster has not settled: %s", output)
 	})
 	return replica
 }
@@ -301,22 +227,22 @@ func (s *site) lead(replica int) {
 	s.Helper()
 	s.await(func() error {
 		_, err := s.operate("transfer", fmt.Sprint(replica))
-		return unless(s.leader() == replica, "replica %d does not lead: %v", replica, err)
+		return rig.Unless(s.leader() == replica, "replica %d does not lead: %v", replica, err)
 	})
 }
 
 // cut has some hosts drop what they get from a replica, what they send to it, or both. The rules
 // are not on the replica's own host, where AF_XDP would pass them by.
-func (s *site) cut(replica int, from, to bool, hosts ...int) (heal func()) {
+func (s *site) cut(replica int, from, to bool, hosts ...*netlab.Host) (heal func()) {
 	nft, rules := testenv.Tool(s, "nft"), "add table ip cut"
 	for hook, match := range map[string]string{"input": "saddr", "output": "daddr"} {
 		if hook == "input" && from || hook == "output" && to {
-			rules += fmt.Sprintf("; add chain ip cut %[1]s { type filter hook %[1]s priority 0; }; add rule ip cut %[1]s ip %s %s drop", hook, match, s.hosts[replica].IPv4)
+			rules += fmt.Sprintf("; add chain ip cut %[1]s { type filter hook %[1]s priority 0; }; add rule ip cut %[1]s ip %s %s drop", hook, match, s.server(replica).Host.IPv4)
 		}
 	}
 	apply := func(rules string) {
 		for _, host := range hosts {
-			_, err := s.execute(host, nft, rules)
+			_, err := s.rig.Run(s.Context(), host, nft, rules)
 			s.must(err)
 		}
 	}

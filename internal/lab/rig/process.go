@@ -30,6 +30,7 @@ type Process struct {
 	Stdout *bufio.Reader
 	Log    Log // its standard error
 
+	name   string // for errors
 	killed bool
 	ended  chan struct{}
 	err    error // how it ended; valid once ended is closed
@@ -44,7 +45,7 @@ func (r *Rig) Spawn(host *netlab.Host, program string, args ...string) (*Process
 	}
 	defer sink.Close()
 	r.Defer(stdout.Close)
-	p := &Process{Cmd: exec.Command(program, args...), Stdout: bufio.NewReader(stdout), ended: make(chan struct{})}
+	p := &Process{Cmd: exec.Command(program, args...), Stdout: bufio.NewReader(stdout), name: filepath.Base(program), ended: make(chan struct{})}
 	// In its own process group it does not see the terminal's Ctrl-C, so its owner can end it last.
 	p.Cmd.Stdout, p.Cmd.Stderr, p.Cmd.SysProcAttr = sink, &p.Log, &syscall.SysProcAttr{Setpgid: true}
 	if p.Stdin, err = p.Cmd.StdinPipe(); err == nil {
@@ -85,7 +86,7 @@ func (p *Process) Wait() error {
 		return nil
 	}
 	log := p.Log.String()
-	return fmt.Errorf("%s ended with %w; its log ends:\n%s", filepath.Base(p.Cmd.Path), p.err, strings.TrimSpace(log[max(0, len(log)-logShown):]))
+	return fmt.Errorf("%s ended with %w; its log ends:\n%s", p.name, p.err, strings.TrimSpace(log[max(0, len(log)-logShown):]))
 }
 
 // Stop sends SIGTERM and waits. A process that outlasts Patience is killed, which is an error.

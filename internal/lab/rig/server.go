@@ -89,7 +89,7 @@ func Start(ctx context.Context, servers ...*Server) error {
 		if err != nil {
 			return fmt.Errorf("start the sequencer: %w", err)
 		}
-		s.Process = process
+		s.Process, process.name = process, "the sequencer"
 	}
 	return together(servers, func(s *Server) error { return s.awaitReady(ctx) })
 }
