@@ -3,32 +3,36 @@ package monitoring_test
 import (
 	"encoding/json"
 	"fmt"
+	"net/netip"
 	"net/url"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"example.com/tommy/internal/lab/rig"
 )
 
-// rig is a sequencer under load, and a Prometheus that scrapes it.
-type rig struct {
-	sequencer, prometheus string
-	deadline              time.Time
+// fixture is a sequencer under load, and a Prometheus that scrapes it.
+type fixture struct {
+	sequencer  *rig.Server
+	prometheus netip.AddrPort
+	deadline   time.Time
 }
 
 func TestWithPrometheus(t *testing.T) {
 	t.Parallel()
-	info := startSequencer(t)
-	r := rig{info.HTTP, startPrometheus(t, info.HTTP), time.Now().Add(40 * time.Second)}
-	startSender(t, info.Listen)
+	lab := startSequencer(t)
+	r := fixture{lab.Servers[0], startPrometheus(t, lab), time.Now().Add(40 * time.Second)}
+	startSender(t, lab)
 	t.Run("dashboard", r.dashboardHasData)
 	t.Run("alerts", r.alertsEvaluate)
 	t.Run("metrics", r.metricsAreCleanAndDocumented)
 }
 
-func (r rig) api(path string, data any) error {
-	body, err := get(r.prometheus, "/api/v1/"+path)
+func (r fixture) api(path string, data any) error {
+	body, err := rig.Get(r.sequencer.Host, r.prometheus, "/api/v1/"+path)
 	if err != nil {
 		return err
 	}
@@ -36,7 +40,7 @@ func (r rig) api(path string, data any) error {
 }
 
 // demandData waits until a query gives a number.
-func (r rig) demandData(t *testing.T, query string) {
+func (r fixture) demandData(t *testing.T, query string) {
 	t.Helper()
 	eventually(t, r.deadline, func() error {
 		var data struct{ Result []struct{ Value [2]any } }
@@ -51,7 +55,7 @@ func (r rig) demandData(t *testing.T, query string) {
 	})
 }
 
-func (r rig) dashboardHasData(t *testing.T) {
+func (r fixture) dashboardHasData(t *testing.T) {
 	var dashboard struct {
 		Templating struct {
 			List []struct{ Name, Query string }
@@ -72,7 +76,7 @@ func (r rig) dashboardHasData(t *testing.T) {
 	}
 	r.demandData(t, find(t, `^label_values\((\w+), instance\)$`, variables["instance"])[0])
 
-	fill := strings.NewReplacer("$instance", r.sequencer, "$__rate_interval", "1m")
+	fill := strings.NewReplacer("$instance", r.sequencer.HTTP.String(), "$__rate_interval", "1m")
 	for _, panel := range dashboard.Panels {
 		if panel.Type != "row" && (len(panel.Targets) == 0 || panel.Datasource.UID != "${datasource}") {
 			t.Errorf("%q has no query, or ignores the chosen data source", panel.Title)
@@ -86,7 +90,7 @@ func (r rig) dashboardHasData(t *testing.T) {
 	}
 }
 
-func (r rig) alertsEvaluate(t *testing.T) {
+func (r fixture) alertsEvaluate(t *testing.T) {
 	var data struct {
 		Groups [1]struct {
 			Rules []struct{ Name, Query, Health, LastError string }
@@ -122,9 +126,9 @@ func (r rig) alertsEvaluate(t *testing.T) {
 	}
 }
 
-func (r rig) metricsAreCleanAndDocumented(t *testing.T) {
+func (r fixture) metricsAreCleanAndDocumented(t *testing.T) {
 	r.demandData(t, "tommy_client_uncertainty_seconds") // the last to appear
-	scrape, err := get(r.sequencer, "/metrics")
+	scrape, err := r.sequencer.Get("/metrics")
 	must(t, err)
 	promtool(t, string(scrape), "check", "metrics")
 

@@ -4,21 +4,19 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"log/slog"
 	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/lab/testenv"
-	"example.com/tommy/internal/server"
 )
 
 func portOf(address string) string { return address[strings.LastIndex(address, ":")+1:] }
@@ -57,34 +55,31 @@ func record(t *testing.T, ports []string) func() []byte {
 func TestCaptureOfARealSession(t *testing.T) {
 	t.Parallel()
 	testenv.Root(t)
-	free := must(net.ListenPacket("udp4", "127.0.0.1:0"))
-	feed := free.LocalAddr().String()
-	var overrides []config.Override
-	for key, value := range map[string]any{"listen": "127.0.0.1:0", "http": "127.0.0.1:0", "journal.dir": "", "feed.destinations": []any{feed}} {
-		overrides = append(overrides, config.Override{Key: key, Value: value})
-	}
-	sequencer := must(server.Open(must(config.Load("", overrides...)), slog.New(slog.DiscardHandler)))
-	info := sequencer.Info()
-	var ports, options []string
-	for name, address := range map[string]string{"ingress": info.Listen, "probe": info.Probe, "rerequest": info.Rerequest, "feed": feed} {
-		ports, options = append(ports, portOf(address)), append(options, "-o", "tommy."+name+"_port:"+portOf(address))
-	}
+	r := must(rig.New(rig.Config{Program: testenv.Build(t, t.TempDir()), Servers: 1}))
+	defer r.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), 40*time.Second)
-	ended := make(chan error, 1)
-	go func() { ended <- sequencer.Run(ctx, func() {}) }()
-	stop := sync.OnceValue(func() error { cancel(); return <-ended })
-	t.Cleanup(func() { _ = stop() })
+	defer cancel()
+	sequencer := r.Servers[0]
+	r.Feeds[0], sequencer.Journal = must(r.NewFeed(false)), ""
+	if err := rig.Start(ctx, sequencer); err != nil {
+		t.Fatal(err)
+	}
+	var ports, options []string
+	for name, address := range map[string]netip.AddrPort{"ingress": sequencer.Listen, "probe": sequencer.Probe, "rerequest": sequencer.Rerequest, "feed": r.Feeds[0]} {
+		port := portOf(address.String())
+		ports, options = append(ports, port), append(options, "-o", "tommy."+name+"_port:"+port)
+	}
 	finish := record(t, ports)
 
-	sender := must(client.Dial(ctx, client.SenderConfig{Sequencers: []string{info.Listen}, Client: 7}))
+	sender := must(client.Dial(ctx, client.SenderConfig{Sequencers: r.Sequencers(), Client: 7}))
 	must(sender.SendMany(ctx, [][]byte{[]byte("buy"), {}, []byte("sell")}))
-	if err := errors.Join(sender.Close(), free.Close()); err != nil {
+	if err := sender.Close(); err != nil {
 		t.Fatal(err)
 	}
 	// A subscriber that comes late has to re-request.
-	subscriber := must(client.Subscribe(client.SubscriberConfig{Feeds: []string{feed}, Rerequest: []string{info.Rerequest}, From: 1}))
+	subscriber := must(r.Subscribe(client.SubscriberConfig{From: 1}))
 	must(subscriber.Next(ctx))
-	if err := errors.Join(subscriber.Close(), stop()); err != nil {
+	if err := errors.Join(subscriber.Close(), sequencer.Stop()); err != nil {
 		t.Fatal(err)
 	}
 
@@ -107,7 +102,7 @@ func TestCaptureOfARealSession(t *testing.T) {
 		if p.malformed() {
 			t.Errorf("packet %d is flagged as malformed: %v", i+1, p)
 		}
-		if slices.Contains(p["udp.dstport"], portOf(info.Rerequest)) && p["tommy_feed.count"] != nil {
+		if slices.Contains(p["udp.dstport"], portOf(sequencer.Rerequest.String())) && p["tommy_feed.count"] != nil {
 			requests++
 		}
 		for field, values := range p {

@@ -1,10 +1,8 @@
 package python_test
 
 import (
-	"bytes"
 	"context"
 	"io"
-	"log/slog"
 	"net"
 	"net/netip"
 	"os"
@@ -12,17 +10,27 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"example.com/tommy/internal/config"
+	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/lab/testenv"
-	"example.com/tommy/internal/server"
 )
 
 const patience = 30 * time.Second
+
+// programDir is where the tests build tommy.
+var programDir string
+
+func TestMain(m *testing.M) {
+	var err error
+	if programDir, err = os.MkdirTemp("", "tommy-test-"); err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(programDir)
+	m.Run()
+}
 
 func check(t *testing.T, err error) {
 	t.Helper()
@@ -33,11 +41,7 @@ func check(t *testing.T, err error) {
 
 func await(t *testing.T, what string, condition func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatal("timed out waiting for", what)
-		}
-	}
+	check(t, rig.Await(t.Context(), patience, 2*time.Millisecond, func() error { return rig.Unless(condition(), "timed out waiting for %s", what) }))
 }
 
 // link stands between one peer and a target that may move, and loses every fifth datagram each way.
@@ -84,50 +88,32 @@ func (l *link) aimAt(address string) { l.target.Store(netip.MustParseAddrPort(ad
 
 // site is a sequencer with keys for clients 1 and 2, which Python reaches only through lossy links.
 type site struct {
-	dir                      string
+	*rig.Rig
+	sequencer                *rig.Server
 	ingress, feed, rerequest *link
-	goFeed                   string
-	info                     server.Info
-	stop                     func()
+	goFeed                   netip.AddrPort
 }
 
 func newSite(t *testing.T) *site {
-	s := &site{dir: t.TempDir(), ingress: newLink(t), feed: newLink(t), rerequest: newLink(t)}
-	free := listen(t)
-	s.goFeed = free.LocalAddr().String()
-	check(t, free.Close())
-	check(t, os.Mkdir(filepath.Join(s.dir, "keys"), 0o700))
-	for _, id := range []string{"1", "2"} {
-		check(t, os.WriteFile(s.key(id), []byte(strings.Repeat(id, 64)+"\n"), 0o600))
-	}
+	r, err := rig.New(rig.Config{Program: testenv.Build(t, programDir), Servers: 1, Clients: 2, Settings: `
+		limits.buffer = "16KiB"
+		clocks.max_uncertainty = "50ms"
+		ordering.max_hold = "250ms"`})
+	check(t, err)
+	t.Cleanup(func() { check(t, r.Close()) })
+	s := &site{Rig: r, sequencer: r.Servers[0], ingress: newLink(t), feed: newLink(t), rerequest: newLink(t), goFeed: r.Feeds[0]}
+	r.Feeds = []netip.AddrPort{netip.MustParseAddrPort(s.feed.address()), s.goFeed}
 	s.start(t)
+	t.Cleanup(func() { check(t, s.sequencer.Stop()) })
 	return s
 }
 
-func (s *site) key(id string) string { return filepath.Join(s.dir, "keys", id+".key") }
+func (s *site) key(id string) string { return filepath.Join(s.Keys, id+".key") }
 
 func (s *site) start(t *testing.T) {
-	path := filepath.Join(s.dir, "tommy.toml")
-	check(t, os.WriteFile(path, []byte(`listen = "127.0.0.1:0"
-		http = "127.0.0.1:0"
-		keys = "keys"
-		journal.dir = "journal"
-		limits.buffer = "16KiB"
-		clocks.max_uncertainty = "50ms"
-		ordering.max_hold = "250ms"
-		feed.destinations = ["`+s.feed.address()+`", "`+s.goFeed+`"]`), 0o600))
-	settings, err := config.Load(path)
-	check(t, err)
-	sequencer, err := server.Open(settings, slog.New(slog.DiscardHandler))
-	check(t, err)
-	s.info = sequencer.Info()
-	s.ingress.aimAt(s.info.Listen)
-	s.rerequest.aimAt(s.info.Rerequest)
-	ctx, cancel := context.WithCancel(t.Context())
-	ended := make(chan error)
-	go func() { ended <- sequencer.Run(ctx, func() {}) }()
-	s.stop = sync.OnceFunc(func() { cancel(); check(t, <-ended) })
-	t.Cleanup(s.stop)
+	check(t, rig.Start(t.Context(), s.sequencer))
+	s.ingress.aimAt(s.sequencer.Listen.String())
+	s.rerequest.aimAt(s.sequencer.Rerequest.String())
 }
 
 func (s *site) sender(t *testing.T, args ...string) *program {
@@ -135,28 +121,10 @@ func (s *site) sender(t *testing.T, args ...string) *program {
 	return python(t, append([]string{"sender.py", "--port", port, "--client", "1", "--key", s.key("1")}, args...)...)
 }
 
-// output may be read while a program writes it.
-type output struct {
-	mutex sync.Mutex
-	text  bytes.Buffer
-}
-
-func (o *output) Write(p []byte) (int, error) {
-	o.mutex.Lock()
-	defer o.mutex.Unlock()
-	return o.text.Write(p)
-}
-
-func (o *output) String() string {
-	o.mutex.Lock()
-	defer o.mutex.Unlock()
-	return o.text.String()
-}
-
 type program struct {
 	cmd            *exec.Cmd
 	stdin          io.WriteCloser
-	stdout, stderr output
+	stdout, stderr rig.Log
 }
 
 // python runs with -S, which leaves only the standard library to import.

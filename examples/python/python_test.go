@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/netip"
 	"reflect"
 	"slices"
 	"strconv"
@@ -42,7 +41,7 @@ func orders(from, to int) (lines []string) {
 
 // follow reads the session with the Go subscriber. Its result waits for the session's end.
 func (s *site) follow(t *testing.T) func() []batch {
-	subscriber, err := client.Subscribe(client.SubscriberConfig{Feeds: []string{s.goFeed}, Rerequest: []string{s.info.Rerequest}, From: 1})
+	subscriber, err := s.Subscribe(client.SubscriberConfig{Feeds: []string{s.goFeed.String()}, From: 1})
 	check(t, err)
 	var batches []batch
 	ended := make(chan error, 1)
@@ -106,7 +105,7 @@ func TestPythonAndGoAgreeDespiteLoss(t *testing.T) {
 
 	sender := s.sender(t)
 	sender.awaitLine(t, "live")
-	goSender, err := client.Dial(t.Context(), client.SenderConfig{Sequencers: []string{s.info.Listen}, Client: 2, KeyFile: s.key("2")})
+	goSender, err := client.Dial(t.Context(), client.SenderConfig{Sequencers: s.Sequencers(), Client: 2, KeyFile: s.key("2")})
 	check(t, err)
 	for _, line := range lines {
 		sender.write(t, line)
@@ -116,7 +115,7 @@ func TestPythonAndGoAgreeDespiteLoss(t *testing.T) {
 	check(t, goSender.Close())
 	sender.finish(t, 0, "")
 	await(t, "the last events", func() bool { return strings.Count(subscriber.stdout.String(), `"number"`) >= 2*len(lines) })
-	s.stop()
+	check(t, s.sequencer.Stop())
 	subscriber.finish(t, 0, "")
 
 	var got []batch
@@ -135,18 +134,18 @@ func TestPythonAndGoAgreeDespiteLoss(t *testing.T) {
 func TestSenderOutlivesARestart(t *testing.T) {
 	t.Parallel()
 	s, lines := newSite(t), orders(0, 80)
-	before, session := s.follow(t), s.info.Session
+	before, session := s.follow(t), s.sequencer.Session
 	sender := s.sender(t)
 	sender.awaitLine(t, "live")
 	sender.write(t, lines[:40]...)
-	s.stop()
+	check(t, s.sequencer.Stop())
 	batches := before()
 	sender.write(t, lines[40:]...)
 	s.start(t)
 	after := s.follow(t)
 	sender.finish(t, 0, "")
-	s.stop()
-	if s.info.Session == session {
+	check(t, s.sequencer.Stop())
+	if s.sequencer.Session == session {
 		batches = nil // the second reading starts from message 1 again
 	}
 	wantOnceEach(t, append(batches, after()...), 1, lines)
@@ -160,7 +159,7 @@ func TestSenderReportsRejections(t *testing.T) {
 submit = sender.Sender.submit
 sender.Sender.submit = lambda self, payload, timestamp: submit(self, payload, timestamp + 60 * 10**9)
 sys.exit(sender.main())`
-	port := strconv.Itoa(int(netip.MustParseAddrPort(s.info.Listen).Port()))
+	port := strconv.Itoa(int(s.sequencer.Listen.Port()))
 	sender := python(t, "-c", early, "--port", port, "--client", "1", "--key", s.key("1"))
 	sender.awaitLine(t, "live")
 	sender.write(t, "buy 1")
@@ -179,7 +178,7 @@ func TestSenderSaysWhyItStops(t *testing.T) {
 
 	replaced := s.sender(t)
 	replaced.awaitLine(t, "live")
-	newer, err := client.Dial(t.Context(), client.SenderConfig{Sequencers: []string{s.info.Listen}, Client: 1, KeyFile: s.key("1")})
+	newer, err := client.Dial(t.Context(), client.SenderConfig{Sequencers: s.Sequencers(), Client: 1, KeyFile: s.key("1")})
 	check(t, err)
 	if last := newer.Stats().Last; last != 1 {
 		t.Errorf("%d events were sequenced, want the one before the long line", last)

@@ -24,8 +24,8 @@ func sameJournal(a, b journal.Dir) error {
 		if name != theirs[i] {
 			return fmt.Errorf("one has %s where the other has %s", name, theirs[i])
 		}
-		sumA, errA := digest(a.Path(name))
-		sumB, errB := digest(b.Path(name))
+		sumA, errA := fileSum(a.Path(name))
+		sumB, errB := fileSum(b.Path(name))
 		if err := errors.Join(errA, errB); err != nil {
 			return err
 		}
@@ -45,7 +45,7 @@ func newestFirst(dir journal.Dir) ([]string, error) {
 	return names, err
 }
 
-func digest(path string) (string, error) {
+func fileSum(path string) (string, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return "", err

@@ -60,10 +60,10 @@ type demo struct {
 	subscriber *client.Subscriber
 
 	relays   []*relay      // feeds A and B, then the re-requests to each server
-	witness  witness       // the listener's, until it has ended
+	digest   digest        // the listener's, until it has ended
 	stall    StallReport   // the same
 	crashDue chan struct{} // closed by the listener
-	heard    atomic.Uint64 // witness.next, for other goroutines
+	heard    atomic.Uint64 // digest.next, for other goroutines
 	victim   *rig.Server   // the one that was killed
 	killedAt time.Time
 	downtime time.Duration
@@ -78,7 +78,7 @@ func Run(ctx context.Context, config Config) (report *Report, err error) {
 	}
 	defer func() { err = errors.Join(err, rig.Stop(d.servers...), d.rig.Close()) }()
 	if err = d.setUp(ctx); err == nil {
-		err = d.play(ctx)
+		err = d.run(ctx)
 	}
 	if ctx.Err() != nil {
 		err = errors.New("interrupted")
@@ -165,8 +165,8 @@ func (d *demo) setUp(ctx context.Context) (err error) {
 	return err
 }
 
-// play sends the load and audits the feed to its very end, where a duplicate could still be.
-func (d *demo) play(ctx context.Context) error {
+// run sends the load and audits the feed to its very end, where a duplicate could still be.
+func (d *demo) run(ctx context.Context) error {
 	d.auditor, d.crashDue = feedcheck.New(d.config.Config), make(chan struct{})
 	d.auditor.ExpectClocks(d.skews())
 	listening, stopListening := context.WithCancel(context.WithoutCancel(ctx))
@@ -190,12 +190,12 @@ func (d *demo) play(ctx context.Context) error {
 	d.report.Findings, d.report.Rerequests = d.auditor.Findings(), d.subscriber.Stats().Requests
 	d.report.Sent = d.report.Generator.Sent
 	d.report.Lost = d.report.Sent - min(d.report.Delivered, d.report.Sent)
-	d.report.Retransmitted, d.report.Exclusions = d.report.Generator.Retransmitted, d.witness.exclusions
-	d.report.ExcludedFor, d.report.Drills = d.witness.reasons, d.reportDrills()
+	d.report.Retransmitted, d.report.Exclusions = d.report.Generator.Retransmitted, d.digest.exclusions
+	d.report.ExcludedFor, d.report.Drills = d.digest.reasons, d.reportDrills()
 	if err != nil {
 		return err
 	}
-	checked, err := checkJournal(ctx, d.servers[0].Journal, &d.witness)
+	checked, err := checkJournal(ctx, d.servers[0].Journal, &d.digest)
 	if err == nil {
 		err = d.compareJournals()
 	}
@@ -214,12 +214,12 @@ func (d *demo) listen(ctx context.Context) error {
 			before := d.auditor.Failovers()
 			d.auditor.Add(batch, clock.Now())
 			// A new leader gives notice of a restart only for live clients, and there may be none.
-			d.witness.restarted = d.witness.restarted || d.auditor.Failovers() > before
-			d.witness.batch(batch)
-			d.heard.Store(d.witness.next)
+			d.digest.restarted = d.digest.restarted || d.auditor.Failovers() > before
+			d.digest.batch(batch)
+			d.heard.Store(d.digest.next)
 			if crashAhead && d.crashIsDue() {
 				crashAhead = false
-				d.witness.restarted, d.witness.afterRestart = false, 0 // an earlier change of leader is not the drill's
+				d.digest.restarted, d.digest.afterRestart = false, 0 // an earlier change of leader is not the drill's
 				close(d.crashDue)
 			}
 		case errors.Is(err, io.EOF), d.replicated() && errors.Is(err, context.Canceled): // a cluster never ends its session

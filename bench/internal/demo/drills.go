@@ -91,8 +91,8 @@ func (d *demo) throughRelay(target netip.AddrPort) (netip.AddrPort, error) {
 
 // notice follows the stalled client through the feed's notices. Those from before it froze do not count.
 func (d *demo) notice(m client.Membership) {
-	d.witness.notice(m)
-	d.heard.Store(d.witness.next)
+	d.digest.notice(m)
+	d.heard.Store(d.digest.next)
 	if freeze := d.generator.Freeze(); m.Client == freeze.Client {
 		d.stall.Excluded = d.stall.Excluded || m.Change == "excluded" && d.auditor.TrueTime(m.Time) >= freeze.At
 		d.stall.Rejoined = d.stall.Rejoined || d.stall.Excluded && m.Change == "joined"
@@ -145,7 +145,7 @@ func (d *demo) reportDrills() (r DrillReport) {
 		}
 	}
 	if d.config.Crash {
-		r.Crash = &CrashReport{Down: d.downtime, EventsAfter: d.witness.afterRestart}
+		r.Crash = &CrashReport{Down: d.downtime, EventsAfter: d.digest.afterRestart}
 		if r.Crash.EventsAfter == 0 {
 			r.Missed = append(r.Missed, "--crash did not strike before the last event"+longer)
 		}

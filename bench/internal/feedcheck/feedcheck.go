@@ -36,7 +36,7 @@ type Findings struct {
 // Auditor follows the feed of one workload. Any goroutine may call its methods.
 type Auditor struct {
 	lock        sync.Mutex
-	ledger      ledger
+	tally       tally
 	fairness    fairness
 	latency     *hdr.Histogram
 	first, last int64
@@ -46,29 +46,29 @@ type Auditor struct {
 
 // New returns an Auditor that has seen nothing, for a sequencer on this process's clock.
 func New(config workload.Config) *Auditor {
-	return &Auditor{ledger: newLedger(config), fairness: newFairness(config), latency: hdr.New(1, longestLatency, 3)}
+	return &Auditor{tally: newTally(config), fairness: newFairness(config), latency: hdr.New(1, longestLatency, 3)}
 }
 
 // Add takes the feed's next batch, and the true time at which it came.
 func (a *Auditor) Add(batch client.Batch, now int64) {
 	a.lock.Lock()
 	defer a.lock.Unlock()
-	a.ledger.Batches++
+	a.tally.Batches++
 	if batch.Forced {
-		a.ledger.Forced++
+		a.tally.Forced++
 	}
 	for i := range batch.Events {
 		event := &batch.Events[i]
-		truth, fresh := a.ledger.enter(event)
+		truth, fresh := a.tally.enter(event)
 		if !fresh {
 			continue
 		}
 		a.fairness.add(truth, event, batch.Rank, a.leader.follow(event.Corrected-truth.Time))
 		_ = a.latency.RecordValue(min(max(now-truth.Time, 0), longestLatency)) // in range, so it cannot fail
-		if a.ledger.Delivered == 1 || truth.Time < a.first {
+		if a.tally.Delivered == 1 || truth.Time < a.first {
 			a.first = truth.Time
 		}
-		if a.ledger.Delivered > 1 {
+		if a.tally.Delivered > 1 {
 			a.maxPause = max(a.maxPause, now-a.last)
 		}
 		a.last = now
@@ -79,7 +79,7 @@ func (a *Auditor) Add(batch client.Batch, now int64) {
 func (a *Auditor) Delivered() uint64 {
 	a.lock.Lock()
 	defer a.lock.Unlock()
-	return a.ledger.Delivered
+	return a.tally.Delivered
 }
 
 // Findings returns the verdict so far.
@@ -88,7 +88,7 @@ func (a *Auditor) Findings() Findings {
 	defer a.lock.Unlock()
 	at := func(percentile float64) time.Duration { return time.Duration(a.latency.ValueAtPercentile(percentile)) }
 	findings := Findings{
-		Counts: a.ledger.Counts, RAS: a.fairness.scores(), Scored: a.fairness.scored,
+		Counts: a.tally.Counts, RAS: a.fairness.scores(), Scored: a.fairness.scored,
 		Failovers: a.leader.changes, MaxPause: float64(a.maxPause/1e3) / 1e3,
 		Latency: Latency{P50: at(50), P99: at(99), P999: at(99.9), Max: at(100)},
 	}

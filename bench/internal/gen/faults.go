@@ -41,7 +41,7 @@ type loss struct {
 	count  uint64
 }
 
-func (l *loss) strikes() bool {
+func (l *loss) drops() bool {
 	if l.share == 0 || l.random.Float64() >= l.share {
 		return false
 	}

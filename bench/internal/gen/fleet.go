@@ -35,7 +35,7 @@ type fleet struct {
 
 	queues   []dataplane.Queue
 	incoming [burst]dataplane.Packet
-	line     *line
+	network  *network
 	delays   *rand.Rand
 
 	schedule *workload.Schedule
@@ -58,7 +58,7 @@ func newFleet(config Config, epoch int64, queues []dataplane.Queue, servers []da
 	prepare func(*sender.Config, *workload.Profile)) *fleet {
 	f := &fleet{
 		gateways: make([]gateway, config.Clients), tickAt: make([]int64, config.Clients),
-		queues: queues, line: newLine(queues[0], servers), delays: config.Random(workload.DatagramStream, 0),
+		queues: queues, network: newNetwork(queues[0], servers), delays: config.Random(workload.DatagramStream, 0),
 		next: workload.Event{Time: never}, payload: make([]byte, config.Payload), pack: config.Pack, present: epoch,
 		outward: loss{share: config.Loss, random: config.Random(workload.LossStream, 0)},
 		inward:  loss{share: config.Loss, random: config.Random(workload.LossStream, 1)},
@@ -69,11 +69,11 @@ func newFleet(config Config, epoch int64, queues []dataplane.Queue, servers []da
 		g.profile = config.Profile(id, epoch)
 		machine := sender.Config{Client: id, PerDatagram: config.Pack, Random: rand.Uint64, Replicas: len(servers)}
 		machine.Send = func(server int, datagram []byte) {
-			if f.outward.strikes() {
+			if f.outward.drops() {
 				return
 			}
 			g.lastDue = max(g.lastDue, f.present+g.profile.Delay(f.delays))
-			f.line.put(server, datagram, g.lastDue)
+			f.network.put(server, datagram, g.lastDue)
 		}
 		prepare(&machine, &g.profile)
 		g.Machine = sender.New(machine)
@@ -121,11 +121,11 @@ func (f *fleet) step(now int64) (wake int64, err error) {
 	if f.blocked {
 		until, nextEvent = now, never
 	}
-	err = f.line.release(until)
+	err = f.network.release(until)
 	if f.blocked && f.hasRoom() {
 		nextEvent = now
 	}
-	return min(nextEvent, f.nextTick, f.line.nextDue(), f.stall.thawAt), err
+	return min(nextEvent, f.nextTick, f.network.nextDue(), f.stall.thawAt), err
 }
 
 func (f *fleet) receive(now int64) error {
@@ -142,7 +142,7 @@ func (f *fleet) receive(now int64) error {
 				f.report.Ignored++
 				continue
 			}
-			if f.stall.frozen(header.Client) || f.inward.strikes() {
+			if f.stall.frozen(header.Client) || f.inward.drops() {
 				continue
 			}
 			f.gateways[index].Receive(datagram, now)
@@ -159,7 +159,7 @@ func (f *fleet) hasRoom() bool {
 	if f.diverts(f.next.Client) {
 		return f.backlogged < maxBacklog
 	}
-	return f.gateways[f.next.Client-1].HasRoom(len(f.payload)) && !f.line.crowded()
+	return f.gateways[f.next.Client-1].HasRoom(len(f.payload)) && !f.network.nearlyFull()
 }
 
 func (f *fleet) issue(now int64) {
@@ -167,7 +167,7 @@ func (f *fleet) issue(now int64) {
 	f.blocked = false
 	for issued := 0; issued < eventsPerStep && f.next.Time <= now; issued++ {
 		if f.blocked = !f.hasRoom(); f.blocked {
-			if (issued > 0 || !waited) && !f.line.crowded() {
+			if (issued > 0 || !waited) && !f.network.nearlyFull() {
 				f.report.Throttled++
 			}
 			return
@@ -217,8 +217,8 @@ func (f *fleet) tick(now int64) error {
 	return nil
 }
 
-// tell gives an order to each client, which acts on it at the next step.
-func (f *fleet) tell(order func(*sender.Machine)) {
+// forEach gives an order to each client, which acts on it at the next step.
+func (f *fleet) forEach(order func(*sender.Machine)) {
 	for i := range f.gateways {
 		order(f.gateways[i].Machine)
 	}

@@ -210,8 +210,8 @@ func TestAFullLineHoldsEventsBackAndLosesNone(t *testing.T) {
 	config := small()
 	config.Clients, config.Events, config.Gap, config.Delay = 400, 40_000, 100*time.Nanosecond, 5*time.Millisecond
 	r := newRig(t, config).play(every(10 * time.Microsecond))
-	if r.fleet.line.dropped > 0 || r.fleet.report.Behind == 0 {
-		t.Errorf("dropped %d datagrams; %+v", r.fleet.line.dropped, r.fleet.report)
+	if r.fleet.network.dropped > 0 || r.fleet.report.Behind == 0 {
+		t.Errorf("dropped %d datagrams; %+v", r.fleet.network.dropped, r.fleet.report)
 	}
 }
 

@@ -171,9 +171,9 @@ func (g *Generator) answerProbes(machine *sender.Config, profile *workload.Profi
 	id, key, delays := machine.Client, machine.Key, g.config.Random(workload.ProbeStream, machine.Client)
 	delay := func() int64 { return profile.Delay(delays) }
 	machine.ProbePort = g.responder.LocalAddr().Port()
-	machine.OnLogin = func(session uint64, open bool) {
-		identity := ptp.Identity{Client: id, Session: session, Key: key, Clock: profile.Clock, Delay: delay}
-		g.identities[id] = slices.DeleteFunc(g.identities[id], func(old ptp.Identity) bool { return old.Session == session })
+	machine.OnLogin = func(login uint64, open bool) {
+		identity := ptp.Identity{Client: id, Session: login, Key: key, Clock: profile.Clock, Delay: delay}
+		g.identities[id] = slices.DeleteFunc(g.identities[id], func(old ptp.Identity) bool { return old.Session == login })
 		if open {
 			g.identities[id] = append(g.identities[id], identity)
 		}

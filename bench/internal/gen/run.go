@@ -18,8 +18,8 @@ const (
 	patience = 10 * time.Second
 	// overtime is how long past its duration a generator that is behind goes on issuing.
 	overtime = time.Second
-	// farewell bounds the logout, and the wait for acknowledgements after an interrupt.
-	farewell = time.Second
+	// logoutLimit bounds the logout, and the wait for acknowledgements after an interrupt.
+	logoutLimit = time.Second
 	// longestSleep bounds how late an interrupt or a deadline is noticed.
 	longestSleep = 10 * time.Millisecond
 )
@@ -53,7 +53,7 @@ func (g *Generator) run(ctx context.Context) error {
 	}
 	if g.fleet.stall.client != 0 {
 		// The stalled client's events may be done before it has rejoined. The feed tells if it never does.
-		_ = g.awaitAll(ctx, farewell, func(m *sender.Machine) bool { return m.State() == wire.Live })
+		_ = g.awaitAll(ctx, logoutLimit, func(m *sender.Machine) bool { return m.State() == wire.Live })
 	}
 	return ctx.Err()
 }
@@ -99,10 +99,10 @@ func (g *Generator) send(ctx context.Context) error {
 
 func (g *Generator) settle(ctx context.Context) error {
 	done := func(m *sender.Machine) bool { return m.Done() == m.Last() }
-	g.fleet.tell((*sender.Machine).AwaitDone)
+	g.fleet.forEach((*sender.Machine).AwaitDone)
 	err := g.awaitAll(ctx, patience, done)
 	if ctx.Err() != nil {
-		err = g.awaitAll(context.WithoutCancel(ctx), farewell, done)
+		err = g.awaitAll(context.WithoutCancel(ctx), logoutLimit, done)
 	}
 	if errors.Is(err, errTimeout) {
 		return fmt.Errorf("the sequencer did not acknowledge the last events of %d clients; see its log",
@@ -113,8 +113,8 @@ func (g *Generator) settle(ctx context.Context) error {
 
 // logOut is a courtesy: without it the sequencer waits a while for clients that have gone.
 func (g *Generator) logOut() {
-	g.fleet.tell((*sender.Machine).Logout)
-	_ = g.awaitAll(context.Background(), farewell, func(m *sender.Machine) bool { return m.Err() != nil })
+	g.fleet.forEach((*sender.Machine).Logout)
+	_ = g.awaitAll(context.Background(), logoutLimit, func(m *sender.Machine) bool { return m.Err() != nil })
 }
 
 // awaitAll runs the clients until all meet a condition.
@@ -142,7 +142,7 @@ func (g *Generator) step(now int64) error {
 func (g *Generator) report() Report {
 	f := g.fleet
 	report := f.report
-	report.Mode, report.Datagrams, report.Dropped = g.port.Mode(), f.line.sent, f.line.dropped+g.port.Drops()["send_dropped"]
+	report.Mode, report.Datagrams, report.Dropped = g.port.Mode(), f.network.sent, f.network.dropped+g.port.Drops()["send_dropped"]
 	report.Losses = Losses{ToServer: f.outward.count, ToClients: f.inward.count, Probes: g.probeLoss.count()}
 	for _, gateway := range f.gateways {
 		stats := gateway.Stats()

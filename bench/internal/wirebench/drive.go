@@ -81,7 +81,7 @@ func (r *run) drive(ctx context.Context) (outcome Outcome, err error) {
 }
 
 func (r *run) generate(ctx context.Context, phase *atomic.Int32) error {
-	s := r.source
+	s := r.generator
 	waiter, err := dataplane.NewWaiter(s.queue.FD())
 	if err != nil {
 		return err
@@ -151,8 +151,8 @@ func (r *run) read() (now reading, err error) {
 	if r.kind == ReceiveOnly {
 		delivered, errs[2] = askCount(r.Servers[0].Process)
 	}
-	now.at, now.delivered, now.sent = time.Now(), float64(delivered), float64(r.source.sent.Load())
-	now.held, now.datagrams = float64(r.source.held.Load()), float64(r.source.datagrams.Load())
+	now.at, now.delivered, now.sent = time.Now(), float64(delivered), float64(r.generator.sent.Load())
+	now.held, now.datagrams = float64(r.generator.held.Load()), float64(r.generator.datagrams.Load())
 	return now, errors.Join(errs[:]...)
 }
 
@@ -164,7 +164,7 @@ func (r *run) awaitDelivery(ctx context.Context, phase *atomic.Int32) error {
 		if still++; delivered != previous {
 			previous, still = delivered, 0
 		}
-		return phase.Load() == finished && delivered == r.source.sent.Load() || !r.kind.product() && still > 20
+		return phase.Load() == finished && delivered == r.generator.sent.Load() || !r.kind.product() && still > 20
 	})
 }
 
@@ -174,7 +174,7 @@ func await(ctx context.Context, what string, holds func() bool) error {
 
 func (r *run) sum(from, to reading) Outcome {
 	elapsed, events := to.at.Sub(from.at), max(to.delivered-from.delivered, 1)
-	sent, delivered := float64(max(r.source.sent.Load(), 1)), float64(r.sink.delivered.Load())
+	sent, delivered := float64(max(r.generator.sent.Load(), 1)), float64(r.sink.delivered.Load())
 	o := Outcome{
 		Rate:           (to.delivered - from.delivered) / elapsed.Seconds(),
 		PerDatagram:    (to.sent - from.sent) / max(to.datagrams-from.datagrams, 1),
@@ -193,7 +193,7 @@ func (r *run) sum(from, to reading) Outcome {
 	if r.load.Latency {
 		begin := clock.FromTime(from.at)
 		measured := slices.DeleteFunc(r.tap.deliveries, func(d delivery) bool { return d.scheduled < begin })
-		o.Latency = splitLatency(measured, r.source.promises, r.load.Clients, r.kind.product())
+		o.Latency = splitLatency(measured, r.generator.promises, r.load.Clients, r.kind.product())
 	}
 	return o
 }

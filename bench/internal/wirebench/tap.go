@@ -39,7 +39,7 @@ func openTap(link string, group netip.AddrPort, events int) (*tap, error) {
 	if err = errors.Join(err, conn.SetReadBuffer(16<<20), conn.Close()); err != nil {
 		return nil, err
 	}
-	t := &tap{file: file, fd: int(file.Fd()), deliveries: touched[delivery](events)}
+	t := &tap{file: file, fd: int(file.Fd()), deliveries: prefaulted[delivery](events)}
 	_ = unix.SetsockoptInt(t.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20) // root only
 	return t, unix.SetNonblock(t.fd, true)
 }
@@ -70,8 +70,8 @@ func (t *tap) poll() (events uint64, err error) {
 	return events, nil
 }
 
-// touched returns room whose pages are mapped already, so that filling it causes no pause.
-func touched[T any](size int) []T {
+// prefaulted returns room whose pages are mapped already, so that filling it causes no pause.
+func prefaulted[T any](size int) []T {
 	room := make([]T, size)
 	clear(room)
 	return room[:0]

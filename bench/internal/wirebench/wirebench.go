@@ -57,9 +57,9 @@ type run struct {
 	kind Kind
 	load Load
 
-	source *source
-	tap    *tap // in place of the sink's subscriber, while latency is measured
-	sink   *sink
+	generator *generator
+	tap       *tap // in place of the sink's subscriber, while latency is measured
+	sink      *sink
 }
 
 // sequencerCPU is the last; the generator has the first.
@@ -82,7 +82,7 @@ func Measure(ctx context.Context, setup Setup, kind Kind, load Load) (outcome Ou
 	if err := r.startSequencers(ctx); err != nil {
 		return outcome, err
 	}
-	if err := r.Client.Do(r.openSource); err != nil {
+	if err := r.Client.Do(r.openGenerator); err != nil {
 		return outcome, err
 	}
 	if err := r.openSink(); err != nil {
@@ -108,8 +108,8 @@ func (r *run) startSequencers(ctx context.Context) error {
 	return rig.Start(ctx, r.Servers...)
 }
 
-func (r *run) openSource() error {
-	s := &source{load: r.load, random: rand.NewPCG(1, 2), tickAt: make([]int64, r.load.Clients), outgoing: make([]dataplane.Packet, 0, burst)}
+func (r *run) openGenerator() error {
+	s := &generator{load: r.load, random: rand.NewPCG(1, 2), tickAt: make([]int64, r.load.Clients), outgoing: make([]dataplane.Packet, 0, burst)}
 	local := netip.AddrPortFrom(r.Client.IPv4, 0)
 	port, err := dataplane.Open(dataplane.Config{Listen: local, XDP: r.Namespaces, Offload: true, Frames: 4096, Clients: clientIDs(r.load.Clients)})
 	if err != nil {
@@ -130,37 +130,37 @@ func (r *run) openSource() error {
 		s.to = append(s.to, to)
 	}
 	if !r.kind.product() {
-		s.echo = &echo{signer: mac.NewSigner()}
+		s.acker = &acker{signer: mac.NewSigner()}
 	}
 	for _, id := range clientIDs(r.load.Clients) {
 		secret := r.Secrets[id]
 		s.machines = append(s.machines, sender.New(sender.Config{
 			Client: id, Key: secret, ProbePort: responder.LocalAddr().Port(), PerDatagram: r.load.Pack, Random: rand.Uint64,
 			Replicas: len(s.to), Send: s.put,
-			OnLogin: func(session uint64, open bool) {
+			OnLogin: func(login uint64, open bool) {
 				if open {
-					responder.Add(ptp.Identity{Client: id, Session: session, Key: secret})
+					responder.Add(ptp.Identity{Client: id, Session: login, Key: secret})
 				} else {
-					responder.Remove(id, session)
+					responder.Remove(id, login)
 				}
 			},
 		}))
-		if s.echo != nil {
-			s.echo.keys = append(s.echo.keys, mac.NewKey(secret))
+		if s.acker != nil {
+			s.acker.keys = append(s.acker.keys, mac.NewKey(secret))
 		}
 	}
-	r.source = s
+	r.generator = s
 	return nil
 }
 
 func (r *run) openSink() (err error) {
-	r.sink = &sink{exact: r.kind.product(), sent: &r.source.sent}
+	r.sink = &sink{exact: r.kind.product(), sent: &r.generator.sent}
 	if !r.load.Latency {
 		r.sink.subscriber, err = r.Subscribe(client.SubscriberConfig{From: 1})
 		return err
 	}
 	seconds := (r.load.WarmUp + r.load.Duration).Seconds() + 0.3
-	r.source.promises = touched[promise](int((r.load.Rate + 100_000) * seconds))
+	r.generator.promises = prefaulted[promise](int((r.load.Rate + 100_000) * seconds))
 	return r.Client.Do(func() (err error) {
 		if r.tap, err = openTap(r.Client.Interface, r.Feeds[0], int(r.load.Rate*seconds)); err == nil {
 			r.Defer(r.tap.file.Close)

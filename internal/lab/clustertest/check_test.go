@@ -20,7 +20,7 @@ import (
 const wellApart = int64(50 * time.Millisecond)
 
 // check lets the cluster settle, holds the senders, and tests every promise.
-func (s *site) check() {
+func (s *fixture) check() {
 	s.Helper()
 	leader := s.leader()
 	s.progress()
@@ -33,7 +33,7 @@ func (s *site) check() {
 }
 
 // checkFeed leaves the senders held.
-func (s *site) checkFeed() (resume func()) {
+func (s *fixture) checkFeed() (resume func()) {
 	s.Helper()
 	l, passed := s.load, false
 	l.gate.Lock()
@@ -78,7 +78,7 @@ func (l *load) checkOrder() error {
 	return nil
 }
 
-func (s *site) segments(replica int) []string {
+func (s *fixture) segments(replica int) []string {
 	paths, err := filepath.Glob(s.server(replica).Journal.Path("*.journal"))
 	s.must(err)
 	for i := range paths {
@@ -88,7 +88,7 @@ func (s *site) segments(replica int) []string {
 }
 
 // compareJournals wants the same files with the same bytes. Only retention may make one start later.
-func (s *site) compareJournals(a, b int) error {
+func (s *fixture) compareJournals(a, b int) error {
 	ours, theirs := s.segments(a), s.segments(b)
 	if both := min(len(ours), len(theirs)); strings.Contains(s.journal, "retention") {
 		ours, theirs = ours[len(ours)-both:], theirs[len(theirs)-both:]
@@ -123,7 +123,7 @@ func (l *load) compareCapture(dir journal.Dir) error {
 		for number, blocks := group.First, group.Blocks; number < group.Next() && group.Session.String() == l.session; number++ {
 			var message []byte
 			message, blocks, _ = mold.NextBlock(blocks)
-			if err := l.noteMeaning(number, message); err != nil {
+			if err := l.noteChecksum(number, message); err != nil {
 				return err
 			}
 		}

@@ -62,7 +62,7 @@ func TestCrashes(t *testing.T) {
 }
 
 // awaitStandstill fills the senders' buffers while nothing can be committed.
-func (s *site) awaitStandstill() {
+func (s *fixture) awaitStandstill() {
 	l := s.load
 	var paused [clients]uint64
 	for i, sender := range l.senders {
@@ -164,7 +164,7 @@ func TestCompaction(t *testing.T) {
 }
 
 // write sends large events until the feed has grown by some bytes.
-func (s *site) write(bytes int) {
+func (s *fixture) write(bytes int) {
 	s.observe(func(l *load) error {
 		bytes += l.bytes
 		return nil
@@ -185,7 +185,7 @@ func folderSize(dir string) (size int64) {
 }
 
 func TestOperation(t *testing.T) {
-	s := newSite(t, smallSegments)
+	s := newFixture(t, smallSegments)
 	const seed = 3 // not the one that would found an empty cluster
 	s.server(seed).Members = 0
 	s.start(seed)

@@ -25,15 +25,15 @@ type load struct {
 	gate    sync.RWMutex // holding it stops the senders between two events
 	stop    func()
 
-	mu       sync.Mutex
-	failure  error
-	first    [clients]uint64 // the number of each client's first event
-	accepted [clients][]span
-	feed     []delivery
-	session  string
-	meanings map[uint64]uint32 // the checksum of each message captured
-	captured uint64            // the highest number of a message captured
-	bytes    int
+	mu        sync.Mutex
+	failure   error
+	first     [clients]uint64 // the number of each client's first event
+	accepted  [clients][]span
+	feed      []delivery
+	session   string
+	checksums map[uint64]uint32 // the checksum of each message captured
+	captured  uint64            // the highest number of a message captured
+	bytes     int
 }
 
 // span is when an event truly happened: within the call that sent it.
@@ -48,8 +48,8 @@ type delivery struct {
 func payload(sender int, number uint64) []byte { return fmt.Appendf(nil, "%d:%d;", sender, number) }
 
 // startLoad follows a session other than the one given.
-func (s *site) startLoad(oldSession string) {
-	l := &load{meanings: map[uint64]uint32{}}
+func (s *fixture) startLoad(oldSession string) {
+	l := &load{checksums: map[uint64]uint32{}}
 	var capture *net.UDPConn
 	host := s.rig.Client
 	s.must(host.Do(func() (err error) {
@@ -177,7 +177,7 @@ func (l *load) notePacket(packet []byte, oldSession string) error {
 	for number := header.First; number < header.Next(); number++ {
 		var message []byte
 		message, blocks, _ = mold.NextBlock(blocks)
-		if err := l.noteMeaning(number, message); err != nil {
+		if err := l.noteChecksum(number, message); err != nil {
 			return err
 		}
 		l.captured = max(l.captured, number)
@@ -185,17 +185,17 @@ func (l *load) notePacket(packet []byte, oldSession string) error {
 	return nil
 }
 
-func (l *load) noteMeaning(number uint64, message []byte) error {
-	meaning := crc32.ChecksumIEEE(message)
-	if earlier, seen := l.meanings[number]; seen && earlier != meaning {
+func (l *load) noteChecksum(number uint64, message []byte) error {
+	checksum := crc32.ChecksumIEEE(message)
+	if earlier, seen := l.checksums[number]; seen && earlier != checksum {
 		return fmt.Errorf("message %d has two meanings", number)
 	}
-	l.meanings[number] = meaning
+	l.checksums[number] = checksum
 	return nil
 }
 
 // observe waits for a condition on what the load has seen.
-func (s *site) observe(obstacle func(*load) error) {
+func (s *fixture) observe(obstacle func(*load) error) {
 	s.Helper()
 	s.await(func() error {
 		s.Helper()
@@ -207,7 +207,7 @@ func (s *site) observe(obstacle func(*load) error) {
 }
 
 // progress waits until events that each client has yet to send are committed.
-func (s *site) progress() {
+func (s *fixture) progress() {
 	s.Helper()
 	var goal [clients]uint64
 	for i, sender := range s.load.senders {

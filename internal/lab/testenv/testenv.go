@@ -6,8 +6,14 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
+	"sync"
 	"testing"
 )
+
+const command = "example.com/tommy/cmd/tommy"
+
+var building sync.Mutex
 
 // Missing ends a test that cannot run here, giving the reason.
 func Missing(t testing.TB, reason string) {
@@ -36,11 +42,19 @@ func Tool(t testing.TB, name string) string {
 	return path
 }
 
-// Build builds the tommy program into a folder, and returns its path.
+// Build builds the tommy program into a folder, and returns its path. Tests that share the
+// folder link it only once.
 func Build(t testing.TB, dir string) string {
 	t.Helper()
+	building.Lock()
+	defer building.Unlock()
+	// Reading the source folders tells go test that a cached result depends on them.
+	folders, _ := exec.Command(Tool(t, "go"), "list", "-buildvcs=false", "-deps", "-f", "{{.Dir}}", command).Output() // the build reports a failure
+	for folder := range strings.Lines(string(folders)) {
+		_, _ = os.ReadDir(strings.TrimSpace(folder))
+	}
 	program := filepath.Join(dir, "tommy")
-	if output, err := exec.Command(Tool(t, "go"), "build", "-buildvcs=false", "-o", program, "example.com/tommy/cmd/tommy").CombinedOutput(); err != nil {
+	if output, err := exec.Command(Tool(t, "go"), "build", "-buildvcs=false", "-o", program, command).CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
 	return program

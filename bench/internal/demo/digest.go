@@ -13,8 +13,8 @@ import (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// witness sums up a stream of batches and notices, so that two streams can be compared.
-type witness struct {
+// digest sums up a stream of batches and notices, so that two streams can be compared.
+type digest struct {
 	session  string
 	next     uint64 // the message number after the last one seen
 	checksum uint32
@@ -26,8 +26,8 @@ type witness struct {
 	afterRestart uint64 // events
 }
 
-func (w *witness) batch(batch client.Batch) {
-	record := w.scratch[:0]
+func (d *digest) batch(batch client.Batch) {
+	record := d.scratch[:0]
 	for i := range batch.Events {
 		e := &batch.Events[i]
 		for _, field := range [...]uint64{batch.Rank, uint64(e.Client), e.Number, uint64(e.Timestamp), uint64(e.Corrected), uint64(e.Arrival)} {
@@ -35,26 +35,26 @@ func (w *witness) batch(batch client.Batch) {
 		}
 		record = append(record, e.Payload...)
 	}
-	w.add(record, batch.Session, batch.Next)
-	if w.restarted {
-		w.afterRestart += uint64(len(batch.Events))
+	d.add(record, batch.Session, batch.Next)
+	if d.restarted {
+		d.afterRestart += uint64(len(batch.Events))
 	}
 }
 
-func (w *witness) notice(m client.Membership) {
-	w.add(fmt.Append(w.scratch[:0], m), m.Session, m.Message+1)
-	w.restarted = w.restarted || m.Reason == "restart"
+func (d *digest) notice(m client.Membership) {
+	d.add(fmt.Append(d.scratch[:0], m), m.Session, m.Message+1)
+	d.restarted = d.restarted || m.Reason == "restart"
 	if m.Change == "excluded" {
-		if w.exclusions++; w.reasons == nil {
-			w.reasons = make(map[string]uint64)
+		if d.exclusions++; d.reasons == nil {
+			d.reasons = make(map[string]uint64)
 		}
-		w.reasons[m.Reason]++
+		d.reasons[m.Reason]++
 	}
 }
 
-func (w *witness) add(record []byte, session string, next uint64) {
-	w.checksum, w.scratch = crc32.Update(w.checksum, castagnoli, record), record
-	w.session, w.next = session, next
+func (d *digest) add(record []byte, session string, next uint64) {
+	d.checksum, d.scratch = crc32.Update(d.checksum, castagnoli, record), record
+	d.session, d.next = session, next
 }
 
 // JournalReport is what the journal held after the run.
@@ -66,7 +66,7 @@ type JournalReport struct {
 }
 
 // checkJournal verifies a journal, and compares it with what the subscriber saw.
-func checkJournal(ctx context.Context, disk journal.Disk, seen *witness) (report JournalReport, err error) {
+func checkJournal(ctx context.Context, disk journal.Disk, seen *digest) (report JournalReport, err error) {
 	if report.Summary, err = inspect.Verify(ctx, disk); err != nil {
 		return report, err
 	}
@@ -76,7 +76,7 @@ func checkJournal(ctx context.Context, disk journal.Disk, seen *witness) (report
 	}
 	// After a very long run, retention has deleted the start, and only the ends can be compared.
 	if whole := report.Messages == report.Next-1; whole {
-		kept, err := witnessJournal(ctx, disk)
+		kept, err := digestJournal(ctx, disk)
 		if err != nil {
 			return report, err
 		}
@@ -88,13 +88,13 @@ func checkJournal(ctx context.Context, disk journal.Disk, seen *witness) (report
 	return report, nil
 }
 
-func witnessJournal(ctx context.Context, disk journal.Disk) (*witness, error) {
+func digestJournal(ctx context.Context, disk journal.Disk) (*digest, error) {
 	reader, err := journal.NewReader(disk)
 	if err != nil {
 		return nil, err
 	}
 	defer reader.Close()
-	kept := new(witness)
+	kept := new(digest)
 	decoder := inspect.Decoder{
 		OnBatch:      func(batch client.Batch) error { kept.batch(batch); return nil },
 		OnMembership: func(m client.Membership) error { kept.notice(m); return nil },

@@ -7,11 +7,8 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -31,25 +28,22 @@ const (
 var (
 	founders = []int{1, 2, 3}
 	skews    = map[int]string{1: "3s", 2: "-4s", 3: "9s", spare: "-11s"}
-	binary   string
 )
 
-var build = sync.OnceValues(func() ([]byte, error) {
-	return exec.Command("go", "build", "-buildvcs=false", "-o", binary, "example.com/tommy/cmd/tommy").CombinedOutput()
-})
+// programDir is where the tests build tommy.
+var programDir string
 
 func TestMain(m *testing.M) {
-	dir, err := os.MkdirTemp("", "clustertest")
-	if err != nil {
+	var err error
+	if programDir, err = os.MkdirTemp("", "tommy-test-"); err != nil {
 		panic(err)
 	}
-	defer os.RemoveAll(dir)
-	binary = filepath.Join(dir, "tommy")
+	defer os.RemoveAll(programDir)
 	m.Run()
 }
 
-// site is a rig with a host for each replica, and the load on it.
-type site struct {
+// fixture is a rig with a host for each replica, and the load on it.
+type fixture struct {
 	*testing.T
 	rig     *rig.Rig
 	journal string // settings
@@ -57,19 +51,16 @@ type site struct {
 	load    *load
 }
 
-// newSite starts nothing. The limits are wide, so that a busy machine makes no event late or
+// newFixture starts nothing. The limits are wide, so that a busy machine makes no event late or
 // uncertain, and a flag is the cluster's fault.
-func newSite(t *testing.T, journal string) *site {
+func newFixture(t *testing.T, journal string) *fixture {
 	testenv.Root(t)
 	t.Parallel()
-	if output, err := build(); err != nil {
-		t.Fatalf("%v\n%s", err, output)
-	}
-	r, err := rig.New(rig.Config{Program: binary, Servers: spare, Clients: clients, Namespaces: true, Settings: `
+	r, err := rig.New(rig.Config{Program: testenv.Build(t, programDir), Servers: spare, Clients: clients, Namespaces: true, Settings: `
 		ordering = {max_hold = "10s", max_future = "1s", restart_grace = "10s"}
 		clocks = {max_uncertainty = "20ms"}
 		journal = {` + journal + "}"})
-	s := &site{T: t, rig: r, journal: journal, running: map[int]*rig.Server{}}
+	s := &fixture{T: t, rig: r, journal: journal, running: map[int]*rig.Server{}}
 	s.must(err)
 	for _, server := range r.Servers {
 		// Clients must know the ports of the spare before it runs.
@@ -91,15 +82,15 @@ func newSite(t *testing.T, journal string) *site {
 }
 
 // newCluster founds a cluster and puts it under load.
-func newCluster(t *testing.T, journal string) *site {
-	s := newSite(t, journal)
+func newCluster(t *testing.T, journal string) *fixture {
+	s := newFixture(t, journal)
 	s.start(founders...)
 	s.startLoad("")
 	s.check()
 	return s
 }
 
-func (s *site) must(err error) {
+func (s *fixture) must(err error) {
 	s.Helper()
 	if err != nil {
 		s.Fatal(err)
@@ -107,13 +98,13 @@ func (s *site) must(err error) {
 }
 
 // await polls until there is no obstacle left.
-func (s *site) await(obstacle func() error) {
+func (s *fixture) await(obstacle func() error) {
 	s.Helper()
 	s.must(rig.Await(context.Background(), patience, 20*time.Millisecond, obstacle))
 }
 
 // scenario runs a fault on the shared cluster, and then checks every promise.
-func (s *site) scenario(name string, inShort bool, fault func()) {
+func (s *fixture) scenario(name string, inShort bool, fault func()) {
 	if s.Failed() || testing.Short() && !inShort {
 		return
 	}
@@ -127,11 +118,13 @@ func (s *site) scenario(name string, inShort bool, fault func()) {
 	})
 }
 
-func (s *site) server(replica int) *rig.Server { return s.rig.Servers[replica-1] }
+func (s *fixture) server(replica int) *rig.Server { return s.rig.Servers[replica-1] }
 
-func (s *site) peer(replica int) string { return fmt.Sprintf("%d=%s", replica, s.server(replica).Peer) }
+func (s *fixture) peer(replica int) string {
+	return fmt.Sprintf("%d=%s", replica, s.server(replica).Peer)
+}
 
-func (s *site) start(replicas ...int) {
+func (s *fixture) start(replicas ...int) {
 	s.Helper()
 	var servers []*rig.Server
 	for _, replica := range replicas {
@@ -140,14 +133,14 @@ func (s *site) start(replicas ...int) {
 	s.must(rig.Start(s.Context(), servers...))
 }
 
-func (s *site) signal(signal syscall.Signal, replicas ...int) {
+func (s *fixture) signal(signal syscall.Signal, replicas ...int) {
 	s.Helper()
 	for _, replica := range replicas {
 		s.must(s.running[replica].Cmd.Process.Signal(signal))
 	}
 }
 
-func (s *site) stop(signal syscall.Signal, replicas ...int) {
+func (s *fixture) stop(signal syscall.Signal, replicas ...int) {
 	s.Helper()
 	s.signal(signal, replicas...)
 	for _, replica := range replicas {
@@ -159,16 +152,16 @@ func (s *site) stop(signal syscall.Signal, replicas ...int) {
 	}
 }
 
-func (s *site) tommy(args ...string) ([]byte, error) {
-	return s.rig.Run(s.Context(), s.rig.Client, binary, args...)
+func (s *fixture) tommy(args ...string) ([]byte, error) {
+	return s.rig.Run(s.Context(), s.rig.Client, s.rig.Program, args...)
 }
 
-func (s *site) operate(args ...string) ([]byte, error) {
+func (s *fixture) operate(args ...string) ([]byte, error) {
 	return s.tommy(slices.Concat([]string{"cluster"}, args, s.server(1).ClusterFlags())...)
 }
 
 // request repeats an operator's command until it works; an election may get in its way.
-func (s *site) request(args ...string) {
+func (s *fixture) request(args ...string) {
 	s.Helper()
 	s.await(func() error {
 		_, err := s.operate(args...)
@@ -176,7 +169,7 @@ func (s *site) request(args ...string) {
 	})
 }
 
-func (s *site) refused(because string, args ...string) {
+func (s *fixture) refused(because string, args ...string) {
 	s.Helper()
 	s.await(func() error {
 		_, err := s.operate(args...)
@@ -188,7 +181,7 @@ func (s *site) refused(because string, args ...string) {
 }
 
 // leader waits until the members are just the running replicas, and all vote and follow one leader.
-func (s *site) leader() (replica int) {
+func (s *fixture) leader() (replica int) {
 	s.Helper()
 	s.await(func() error {
 		for replica, p := range s.running {
@@ -213,7 +206,7 @@ func (s *site) leader() (replica int) {
 	return replica
 }
 
-func (s *site) followers() (followers []int) {
+func (s *fixture) followers() (followers []int) {
 	leader := s.leader()
 	for replica := 1; replica <= spare; replica++ {
 		if replica != leader && s.running[replica] != nil {
@@ -223,7 +216,7 @@ func (s *site) followers() (followers []int) {
 	return followers
 }
 
-func (s *site) lead(replica int) {
+func (s *fixture) lead(replica int) {
 	s.Helper()
 	s.await(func() error {
 		_, err := s.operate("transfer", fmt.Sprint(replica))
@@ -233,7 +226,7 @@ func (s *site) lead(replica int) {
 
 // cut has some hosts drop what they get from a replica, what they send to it, or both. The rules
 // are not on the replica's own host, where AF_XDP would pass them by.
-func (s *site) cut(replica int, from, to bool, hosts ...*netlab.Host) (heal func()) {
+func (s *fixture) cut(replica int, from, to bool, hosts ...*netlab.Host) (heal func()) {
 	nft, rules := testenv.Tool(s, "nft"), "add table ip cut"
 	for hook, match := range map[string]string{"input": "saddr", "output": "daddr"} {
 		if hook == "input" && from || hook == "output" && to {

@@ -19,41 +19,41 @@ type Counts struct {
 	Forced     uint64 `json:"forced"` // batches cut by a limit
 }
 
-// ledger remembers which events have come.
-type ledger struct {
+// tally remembers which events have come.
+type tally struct {
 	Counts
 	events uint64
 	seen   []uint64 // a bit for each index
 	after  []uint64 // by client: one more than its highest index so far
 }
 
-func newLedger(config workload.Config) ledger {
-	return ledger{events: config.Events, seen: make([]uint64, config.Events/64+1), after: make([]uint64, config.Clients+1)}
+func newTally(config workload.Config) tally {
+	return tally{events: config.Events, seen: make([]uint64, config.Events/64+1), after: make([]uint64, config.Clients+1)}
 }
 
 // enter counts an event. It returns the truth about it if it is intact and new.
-func (l *ledger) enter(event *client.Event) (truth workload.Event, fresh bool) {
+func (t *tally) enter(event *client.Event) (truth workload.Event, fresh bool) {
 	truth, intact := workload.ParsePayload(event.Payload, event.Client, event.Number, event.Timestamp)
-	if !intact || truth.Index >= l.events || int(event.Client) >= len(l.after) {
-		l.Corrupt++
+	if !intact || truth.Index >= t.events || int(event.Client) >= len(t.after) {
+		t.Corrupt++
 		return truth, false
 	}
-	word, bit := &l.seen[truth.Index/64], uint64(1)<<(truth.Index%64)
+	word, bit := &t.seen[truth.Index/64], uint64(1)<<(truth.Index%64)
 	if *word&bit != 0 {
-		l.Duplicates++
+		t.Duplicates++
 		return truth, false
 	}
 	*word |= bit
-	l.Delivered++
-	if truth.Index < l.after[event.Client] {
-		l.Reordered++
+	t.Delivered++
+	if truth.Index < t.after[event.Client] {
+		t.Reordered++
 	}
-	l.after[event.Client] = max(l.after[event.Client], truth.Index+1)
+	t.after[event.Client] = max(t.after[event.Client], truth.Index+1)
 	if event.Late {
-		l.Late++
+		t.Late++
 	}
 	if event.Uncertain {
-		l.Uncertain++
+		t.Uncertain++
 	}
 	return truth, true
 }
