@@ -1,10 +1,9 @@
 package demo
 
 import (
-	"crypto/sha256"
+	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"slices"
 	"strings"
@@ -24,12 +23,12 @@ func sameJournal(a, b journal.Dir) error {
 		if name != theirs[i] {
 			return fmt.Errorf("one has %s where the other has %s", name, theirs[i])
 		}
-		sumA, errA := fileSum(a.Path(name))
-		sumB, errB := fileSum(b.Path(name))
+		bytesA, errA := os.ReadFile(a.Path(name))
+		bytesB, errB := os.ReadFile(b.Path(name))
 		if err := errors.Join(errA, errB); err != nil {
 			return err
 		}
-		if sumA != sumB {
+		if !bytes.Equal(bytesA, bytesB) {
 			return fmt.Errorf("%s has other bytes", name)
 		}
 	}
@@ -43,14 +42,4 @@ func newestFirst(dir journal.Dir) ([]string, error) {
 		err = fmt.Errorf("%s has no segment", dir)
 	}
 	return names, err
-}
-
-func fileSum(path string) (string, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	hash := sha256.New()
-	_, err = io.Copy(hash, file)
-	return string(hash.Sum(nil)), errors.Join(err, file.Close())
 }

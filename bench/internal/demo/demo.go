@@ -78,7 +78,7 @@ func Run(ctx context.Context, config Config) (report *Report, err error) {
 	}
 	defer func() { err = errors.Join(err, rig.Stop(d.servers...), d.rig.Close()) }()
 	if err = d.setUp(ctx); err == nil {
-		err = d.run(ctx)
+		err = d.sendAndAudit(ctx)
 	}
 	if ctx.Err() != nil {
 		err = errors.New("interrupted")
@@ -165,8 +165,8 @@ func (d *demo) setUp(ctx context.Context) (err error) {
 	return err
 }
 
-// run sends the load and audits the feed to its very end, where a duplicate could still be.
-func (d *demo) run(ctx context.Context) error {
+// sendAndAudit sends the load and audits the feed to its very end, where a duplicate could still be.
+func (d *demo) sendAndAudit(ctx context.Context) error {
 	d.auditor, d.crashDue = feedcheck.New(d.config.Config), make(chan struct{})
 	d.auditor.ExpectClocks(d.skews())
 	listening, stopListening := context.WithCancel(context.WithoutCancel(ctx))

@@ -11,7 +11,6 @@ import (
 	"math"
 	"net"
 	"net/netip"
-	"path/filepath"
 	"slices"
 
 	"example.com/tommy/bench/internal/workload"
@@ -202,7 +201,7 @@ func (g *Generator) Close() (err error) {
 func readKeys(dir string, clients int) (secrets [][]byte, err error) {
 	secrets = make([][]byte, clients+1)
 	for id := 1; id <= clients && dir != ""; id++ {
-		if secrets[id], err = keys.Read(filepath.Join(dir, fmt.Sprintf("%d.key", id))); err != nil {
+		if secrets[id], err = keys.Read(keys.Path(dir, uint16(id))); err != nil {
 			return nil, fmt.Errorf("--keys needs a key for each of clients 1 to %d: %w", clients, err)
 		}
 	}
