@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [manual]
+  build-tags: [compat, manual]
 linters:
   default: standard
   enable: [bodyclose, copyloopvar, depguard, errorlint, misspell, nilerr, unconvert, usestdlibvars]

@@ -11,7 +11,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # SYSTEMD_OFFLINE keeps the package from starting its own service now.
 apt-install = { $(SUDO) apt-get update -qq && $(SUDO) env SYSTEMD_OFFLINE=1 apt-get install -y -qq $(1); }
 
-.PHONY: build manual install deb demo test lint simulate soak bench bench-peers fuzz generate clean
+.PHONY: build manual install deb demo test compat lint simulate soak bench bench-peers fuzz generate clean
 
 build:
 	$(GO) build $(GOBUILD) -o "$(BIN)/tommy" ./cmd/tommy
@@ -32,6 +32,10 @@ demo: build
 
 test:
 	$(GO) test ./...
+
+# Builds each release from git history, and checks today's code against it.
+compat:
+	$(GO) test -tags compat -count 1 -v ./internal/lab/compat
 
 lint:
 	$(GO) vet ./...
