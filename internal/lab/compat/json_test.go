@@ -38,7 +38,7 @@ func printed(t *testing.T, v, release version) facts {
 	s.progress()
 	f.addJSON(t, "status", s.awaitClocks(v))
 	add("clients list", "--json", "--journal", journal)
-	add("listen", "--format", "jsonl", "--from", "1", "--count", "1", "--feed", s.Feeds[0].String(), "--rerequest", server.Rerequest.String())
+	add("listen", append(s.listenFlags(), "--count", "1")...)
 	s.stopLoad()
 	// The generator's payloads are not text, and so have a key of their own.
 	add("gen", "--json", "--server", server.Listen.String(), "--keys", s.Keys, "--clients", "2", "--events", "50", "--gap", "1ms")
@@ -48,7 +48,8 @@ func printed(t *testing.T, v, release version) facts {
 	add("audit", journal, "--json")
 
 	// The rig keeps the start line to itself.
-	bare, err := s.Spawn(s.Client, v.program, "serve", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--journal", "", "--feed", s.Feeds[0].String())
+	bare, err := s.Spawn(s.Client, v.program, "serve", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--interface", s.Client.Interface,
+		"--journal", "", "--feed", s.Feeds[0].String())
 	must(t, err)
 	line, _ := bare.Stdout.ReadString('\n') // if there is none, Stop says why
 	must(t, bare.Stop())

@@ -222,14 +222,19 @@ func (s *site) history(v version, sent []int) (events []event) {
 	return events
 }
 
-// listen starts a 'tommy listen' from the session's start. It returns a check that the listener
-// gets just the given events.
-func (s *site) listen(v version) (gets func([]event)) {
-	args := []string{"listen", "--from", "1", "--format", "jsonl", "--feed", s.Feeds[0].String(), "--gap-timeout", patience.String()}
+// listenFlags have 'tommy listen' print the whole session. They name the interface, so that no
+// version's default can lead off loopback.
+func (s *site) listenFlags() []string {
+	flags := []string{"--from", "1", "--format", "jsonl", "--gap-timeout", patience.String(), "--feed", s.Feeds[0].String(), "--interface", s.Client.Interface}
 	for _, server := range s.Servers {
-		args = append(args, "--rerequest", server.Rerequest.String())
+		flags = append(flags, "--rerequest", server.Rerequest.String())
 	}
-	listener, err := s.Spawn(s.Client, v.program, args...)
+	return flags
+}
+
+// listen starts a listener, and returns a check that it gets just the given events.
+func (s *site) listen(v version) (gets func([]event)) {
+	listener, err := s.Spawn(s.Client, v.program, append([]string{"listen"}, s.listenFlags()...)...)
 	must(s.t, err)
 	var printed atomic.Pointer[string]
 	printed.Store(new(""))
