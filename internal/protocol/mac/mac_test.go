@@ -8,13 +8,6 @@ import (
 	"testing"
 )
 
-func TestPortableTagIsTruncatedHMAC(t *testing.T) {
-	defer func(extensions, vectors bool) { hasSHA, hasAVX512 = extensions, vectors }(hasSHA, hasAVX512)
-	hasSHA, hasAVX512 = false, false
-	TestTagIsTruncatedHMAC(t)
-	TestVerifyManyPassesExactlyTheSoundDatagrams(t)
-}
-
 func TestTagIsTruncatedHMAC(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{1})
 	signer := NewSigner()
