@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"context"
 	"errors"
 	"fmt"
 
@@ -30,11 +29,11 @@ func newSimCommand() *cobra.Command {
 			case cmd.Flags().Changed("seeds"):
 				return errors.New("--seeds is for --report; choose a single run's seed with --seed")
 			}
-			result, err := simulate(cmd.Context(), config)
+			results, err := sim.Run(cmd.Context(), config.World, config.Load)
 			if err != nil {
 				return err
 			}
-			return printLoadReport(cmd.OutOrStdout(), result, asJSON)
+			return printLoadReport(cmd.OutOrStdout(), results[0], asJSON)
 		},
 	}
 	cmd.Flags().SortFlags = false
@@ -92,12 +91,4 @@ func addSimFlags(cmd *cobra.Command, c *sim.Config) {
 	f.IntVar(&c.MaxBatch, "max-batch", c.MaxBatch, "most events in a batch")
 	f.DurationVar(&c.MaxSpan, "max-span", c.MaxSpan, "most corrected time in a batch")
 	f.IntVar(&c.PaperWindow, "paper-window", c.PaperWindow, "NTP steps that the paper and truetime baselines keep")
-}
-
-func simulate(ctx context.Context, config sim.Config) (sim.Result, error) {
-	results, err := sim.Run(ctx, config.World, config.Load)
-	if err != nil {
-		return sim.Result{}, err
-	}
-	return results[0], nil
 }

@@ -1,9 +1,7 @@
 package bench
 
 import (
-	"encoding/json"
 	"errors"
-	"fmt"
 	"net/netip"
 
 	"github.com/spf13/cobra"
@@ -33,11 +31,7 @@ As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it 
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return json.NewEncoder(cmd.OutOrStdout()).Encode(report)
-		}
-		_, err = fmt.Fprint(cmd.OutOrStdout(), report)
-		return err
+		return printLoadReport(cmd.OutOrStdout(), report, *asJSON)
 	}
 	cmd.AddCommand(&cobra.Command{
 		Use: "baseline KIND LISTEN FEED INTERFACE", Short: "Run one baseline for the benchmark", Hidden: true, Args: cobra.ExactArgs(4),

@@ -16,10 +16,9 @@ func progressBar(out io.Writer, what string) (update func(done, total int64), fi
 	bar := progressbar.NewOptions64(1, progressbar.OptionSetWriter(out), progressbar.OptionSetDescription(what),
 		progressbar.OptionShowBytes(true), progressbar.OptionThrottle(100*time.Millisecond),
 		progressbar.OptionSetVisibility(isFile && term.IsTerminal(int(file.Fd()))))
-	return func(done, total int64) {
-			bar.ChangeMax64(total + 1) // so that it does not finish by itself
-			_ = bar.Set64(done)
-		}, func() {
-			_ = bar.Clear()
-		}
+	update = func(done, total int64) {
+		bar.ChangeMax64(total + 1) // so that it does not finish by itself
+		_ = bar.Set64(done)
+	}
+	return update, func() { _ = bar.Clear() }
 }

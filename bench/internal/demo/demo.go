@@ -73,6 +73,7 @@ type demo struct {
 // command. The report is nil if no load was sent; the error is nil only if all went well.
 func Run(ctx context.Context, config Config) (report *Report, err error) {
 	d := &demo{config: config, load: gen.Config{Config: config.Config, Pack: config.Pack, Faults: config.faults(), CPU: -1}}
+	d.report = Report{Replicas: config.Replicas, Clients: config.Clients, Load: config.Load, Gap: config.Gap, Seed: config.Seed, Events: config.Events}
 	if err := d.buildRig(); err != nil {
 		return nil, err
 	}
@@ -144,7 +145,7 @@ func (d *demo) setUp(ctx context.Context) (err error) {
 		return d.explainXDP(err)
 	}
 	d.servers = r.Servers
-	d.report.describe(d.config, d.servers[0].Info)
+	d.report.Datapath, d.report.Mode = d.servers[0].Datapath, d.servers[0].Mode
 	for _, s := range d.servers {
 		address, err := d.throughRelay(s.Rerequest)
 		if err != nil {

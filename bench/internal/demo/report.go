@@ -8,7 +8,6 @@ import (
 
 	"example.com/tommy/bench/internal/feedcheck"
 	"example.com/tommy/bench/internal/gen"
-	"example.com/tommy/internal/lab/rig"
 )
 
 // Report is what a demo found.
@@ -33,11 +32,6 @@ type Report struct {
 	Journal       *JournalReport    `json:"journal"` // nil unless the run came to its end
 	Rerequests    uint64            `json:"rerequests"`
 	Generator     *gen.Report       `json:"generator"` // nil while it runs
-}
-
-func (r *Report) describe(config Config, s rig.Info) {
-	r.Datapath, r.Mode, r.Replicas = s.Datapath, s.Mode, config.Replicas
-	r.Clients, r.Load, r.Gap, r.Seed, r.Events = config.Clients, config.Load, config.Gap, config.Seed, config.Events
 }
 
 // verdict is an error unless the feed held exactly what was sent, and each drill took place.

@@ -38,12 +38,9 @@ func writeFiles(base sim.Config, options Options, figures []figure) (string, err
 		inline := template.URL("data:image/svg+xml;base64," + base64.StdEncoding.EncodeToString(image))
 		sections = append(sections, section{f.name, f.title, f.caption, inline})
 	}
-	layout, err := template.New("page").Parse(pageText)
-	if err != nil {
-		return "", err
-	}
+	layout := template.Must(template.New("page").Parse(pageText))
 	var page bytes.Buffer
-	err = layout.Execute(&page, map[string]any{"Base": base, "Few": few(base).Clients, "Seeds": options.Seeds, "Sections": sections})
+	err := layout.Execute(&page, map[string]any{"Base": base, "Few": few(base).Clients, "Seeds": options.Seeds, "Sections": sections})
 	if err != nil {
 		return "", err
 	}

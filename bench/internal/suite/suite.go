@@ -21,9 +21,9 @@ var Parts = []string{"core", "throughput", "latency", "cost"}
 // Config says what to measure.
 type Config struct {
 	Quick    bool
-	Only     []string  // some of Parts; empty means all
-	Plot     string    // a file for latency against load, or empty
-	Progress io.Writer // may be nil
+	Only     []string // some of Parts; empty means all
+	Plot     string   // a file for latency against load, or empty
+	Progress io.Writer
 }
 
 const clients = 100
@@ -39,12 +39,7 @@ type suite struct {
 
 // Run measures. Without root it leaves out what needs AF_XDP, and says so in the report.
 func Run(ctx context.Context, config Config) (*Report, error) {
-	program, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
-	s := &suite{Config: config, ctx: ctx, rounds: 7, scale: time.Second, report: newReport()}
-	s.setup = wirebench.Setup{Program: program, Loopback: os.Geteuid() != 0}
+	s := &suite{Config: config, ctx: ctx, setup: wirebench.Setup{Loopback: os.Geteuid() != 0}, rounds: 7, scale: time.Second, report: newReport()}
 	if config.Quick {
 		s.rounds, s.scale = 3, 400*time.Millisecond
 	}
@@ -70,14 +65,8 @@ func Run(ctx context.Context, config Config) (*Report, error) {
 	return s.report, nil
 }
 
-func (s *suite) say(format string, args ...any) {
-	if s.Progress != nil {
-		fmt.Fprintf(s.Progress, format+"\n", args...)
-	}
-}
-
 func (s *suite) core() error {
-	s.say("measuring the core")
+	fmt.Fprintln(s.Progress, "measuring the core")
 	calm, err := corebench.New(clients, corebench.Calm)
 	if err != nil {
 		return err
@@ -111,13 +100,10 @@ func (s *suite) product() wirebench.Kind {
 }
 
 func (s *suite) measure(kind wirebench.Kind, load wirebench.Load) (wirebench.Outcome, error) {
-	if load.Clients == 0 {
-		load.Clients = clients
-	}
 	if load.Duration == 0 {
 		load.WarmUp, load.Duration = s.scale/2, s.scale
 	}
-	load.Pack = max(load.Pack, 1)
+	load.Clients, load.Pack = cmp.Or(load.Clients, clients), max(load.Pack, 1)
 	return wirebench.Measure(s.ctx, s.setup, kind, load)
 }
 
@@ -153,7 +139,7 @@ func (s *suite) throughput() error {
 	// Replicas take long to start, so a quick run measures them once.
 	replicated := flood{"replicated", wirebench.Replicated, 16}
 	for round := range s.rounds {
-		s.say("measuring throughput, round %d of %d", round+1, s.rounds)
+		fmt.Fprintf(s.Progress, "measuring throughput, round %d of %d\n", round+1, s.rounds)
 		for _, f := range append(floods, replicated) {
 			if f == replicated && s.Quick && round > 0 {
 				continue
@@ -167,7 +153,7 @@ func (s *suite) throughput() error {
 }
 
 func (s *suite) latency() error {
-	s.say("measuring latency")
+	fmt.Fprintln(s.Progress, "measuring latency")
 	// Timing each event costs the generator's core, so the sustainable rate is found with that on.
 	overloaded, err := s.measure(s.product(), wirebench.Load{Rate: 1e6, Latency: true})
 	if err != nil {
@@ -210,7 +196,7 @@ func (s *suite) latency() error {
 }
 
 func (s *suite) cost() (err error) {
-	s.say("measuring cost")
+	fmt.Fprintln(s.Progress, "measuring cost")
 	cost := new(Cost)
 	s.report.Cost = cost
 	if cost.Idle, err = s.measure(s.product(), wirebench.Load{Clients: 10, Idle: true, WarmUp: 3 * s.scale, Duration: 2 * s.scale}); err != nil {

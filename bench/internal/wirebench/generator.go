@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -227,12 +228,7 @@ func (g *generator) tick() {
 }
 
 func (g *generator) all(holds func(*sender.Machine) bool) bool {
-	for _, m := range g.machines {
-		if !holds(m) {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(g.machines, func(m *sender.Machine) bool { return !holds(m) })
 }
 
 // acker stands in for the acknowledgements that a baseline does not send.

@@ -47,7 +47,7 @@ type Load struct {
 
 // Setup says where to run.
 type Setup struct {
-	Program  string // the tommy binary
+	Program  string // the tommy binary; empty means the running program
 	Loopback bool   // not in namespaces; so no root, and no AF_XDP
 }
 

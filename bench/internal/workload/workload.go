@@ -3,6 +3,7 @@
 package workload
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"time"
@@ -58,7 +59,7 @@ func (c Config) Validate() error {
 	if c.Load != Steady && c.Load != Poisson && c.Load != Burst {
 		return fmt.Errorf("--load is %q; use %s, %s or %s", c.Load, Steady, Poisson, Burst)
 	}
-	for _, err := range []error{
+	return cmp.Or(
 		within("--clients", c.Clients, 1, wire.MaxClient),
 		within("--events", c.Events, 1, MaxEvents),
 		within("--duration", c.Duration, time.Millisecond, maxDuration),
@@ -69,12 +70,7 @@ func (c Config) Validate() error {
 		within("--drift", c.DriftPPM, 0, maxDriftPPM),
 		within("--delay", c.Delay, 0, maxDelay),
 		within("--jitter", c.Jitter, 0, maxDelay/jitterCap),
-	} {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	)
 }
 
 func within[T int | uint64 | float64 | time.Duration](flag string, value, low, high T) error {

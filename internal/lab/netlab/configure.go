@@ -15,7 +15,8 @@ import (
 
 // configure gives the host its addresses and multicast route. It runs inside the host.
 func (h *Host) configure() error {
-	if err := skipDuplicateDetection(); err != nil {
+	// Without duplicate detection, IPv6 link-local addresses are ready a second or two sooner.
+	if err := os.WriteFile("/proc/sys/net/ipv6/conf/"+hostInterface+"/accept_dad", []byte("0"), 0); err != nil {
 		return err
 	}
 	if _, err := bringUp("lo"); err != nil {
@@ -34,11 +35,6 @@ func (h *Host) configure() error {
 
 func network(ip netip.Addr, bits int) *net.IPNet {
 	return &net.IPNet{IP: ip.AsSlice(), Mask: net.CIDRMask(bits, ip.BitLen())}
-}
-
-// skipDuplicateDetection spares IPv6 link-local addresses a second or two of waiting.
-func skipDuplicateDetection() error {
-	return os.WriteFile("/proc/sys/net/ipv6/conf/"+hostInterface+"/accept_dad", []byte("0"), 0)
 }
 
 func bringUp(name string) (netlink.Link, error) {

@@ -26,7 +26,7 @@ type Host struct {
 	closed    chan struct{}
 }
 
-func newHost() (*Host, error) {
+func (l *Lab) addHost() (*Host, error) {
 	h := &Host{closed: make(chan struct{})}
 	create := func() (err error) {
 		h.namespace, err = netns.New()
@@ -35,6 +35,7 @@ func newHost() (*Host, error) {
 	if err := onThread(create, func() error { return nil }); err != nil {
 		return nil, fmt.Errorf("create a network namespace (this needs root): %w", err)
 	}
+	l.owned = append(l.owned, h)
 	return h, nil
 }
 

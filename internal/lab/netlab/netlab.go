@@ -129,14 +129,6 @@ func (l *Lab) assemble(hosts int, connect func(*Lab) error) error {
 	return nil
 }
 
-func (l *Lab) addHost() (*Host, error) {
-	host, err := newHost()
-	if err == nil {
-		l.owned = append(l.owned, host)
-	}
-	return host, err
-}
-
 // addCable makes a veth pair from the current namespace to a host.
 func addCable(name string, to *Host, queues int) error {
 	attrs := netlink.NewLinkAttrs()
