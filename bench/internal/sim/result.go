@@ -2,7 +2,6 @@ package sim
 
 import (
 	"fmt"
-	"math"
 	"strings"
 	"text/tabwriter"
 
@@ -55,16 +54,6 @@ func (c *Calibration) Merge(other Calibration) {
 		c[i].From = other[i].From
 		c[i].merge(other[i])
 	}
-}
-
-// Worst returns confidence less observed frequency, in the well-filled decile where they differ most.
-func (c Calibration) Worst() (off float64) {
-	for _, d := range c {
-		if d.Boundaries >= WellFilled && math.Abs(d.Confidence-d.Observed) > math.Abs(off) {
-			off = d.Confidence - d.Observed
-		}
-	}
-	return off
 }
 
 func newResult(config Config) Result {

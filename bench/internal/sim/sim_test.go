@@ -213,3 +213,13 @@ func TestCancel(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+// Worst returns confidence less observed frequency, in the well-filled decile where they differ most.
+func (c Calibration) Worst() (off float64) {
+	for _, d := range c {
+		if d.Boundaries >= WellFilled && math.Abs(d.Confidence-d.Observed) > math.Abs(off) {
+			off = d.Confidence - d.Observed
+		}
+	}
+	return off
+}
