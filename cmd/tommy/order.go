@@ -15,11 +15,9 @@ import (
 )
 
 type orderFlags struct {
-	events, corrections, format, method string
-	unit, correctionUnit                string
-	clockLogs, clocks                   []string
-	threshold                           float64
-	utc                                 bool
+	files                                eventfile.Files
+	format, method, unit, correctionUnit string
+	threshold                            float64
 }
 
 func newOrderCommand() *cobra.Command {
@@ -51,13 +49,13 @@ column, each method's score goes to standard error.`,
 		},
 	}
 	f := cmd.Flags()
-	f.StringVar(&flags.events, "events", "", "CSV `file` with the columns id,client,timestamp, and perhaps true_time")
-	f.StringVar(&flags.corrections, "corrections", "", "CSV `file` with the columns client,correction")
-	f.StringArrayVar(&flags.clockLogs, "clock-log", nil, "take a client's corrections from a log of ptp4l, phc2sys, chronyd or ntpd: `CLIENT=FILE`; repeatable")
-	f.StringArrayVar(&flags.clocks, "clock", nil, "pick one clock from a client's log that has several: `CLIENT=NAME`; repeatable")
+	f.StringVar(&flags.files.Events, "events", "", "CSV `file` with the columns id,client,timestamp, and perhaps true_time")
+	f.StringVar(&flags.files.Corrections, "corrections", "", "CSV `file` with the columns client,correction")
+	f.StringArrayVar(&flags.files.ClockLogs, "clock-log", nil, "take a client's corrections from a log of ptp4l, phc2sys, chronyd or ntpd: `CLIENT=FILE`; repeatable")
+	f.StringArrayVar(&flags.files.Clocks, "clock", nil, "pick one clock from a client's log that has several: `CLIENT=NAME`; repeatable")
 	f.StringVar(&flags.unit, "unit", "ns", "`unit` of plain numbers in timestamp, true_time and correction: ns, us, ms or s")
 	f.StringVar(&flags.correctionUnit, "correction-unit", "", "`unit` of the correction column, if it differs from --unit")
-	f.BoolVar(&flags.utc, "utc", false, "take dates that have no time zone as UTC")
+	f.BoolVar(&flags.files.Notation.UTC, "utc", false, "take dates that have no time zone as UTC")
 	f.StringVar(&flags.method, "method", string(eventfile.Tommy), "tommy, truetime or timestamp")
 	f.Float64Var(&flags.threshold, "threshold", 0.5, "an event beats another if it came first with a `probability` above this")
 	f.StringVar(&flags.format, "format", "table", "table, jsonl or csv")
@@ -69,14 +67,21 @@ func runOrder(cmd *cobra.Command, flags orderFlags) error {
 	if !slices.Contains(eventfile.Methods, method) {
 		return fmt.Errorf("unknown method %q: use tommy, truetime or timestamp", method)
 	}
-	if flags.events == "" || flags.corrections == "" && len(flags.clockLogs) == 0 && method != eventfile.Timestamp {
+	if flags.files.Events == "" || flags.files.Corrections == "" && len(flags.files.ClockLogs) == 0 && method != eventfile.Timestamp {
 		return errors.New("give both --events and either --corrections or --clock-log; see 'tommy order --help'")
 	}
 	write, ok := eventfile.Formats[flags.format]
 	if !ok {
 		return fmt.Errorf("unknown format %q: use table, jsonl or csv", flags.format)
 	}
-	events, windows, err := flags.read(cmd)
+	var err error
+	if flags.files.Notation.Unit, err = eventfile.ParseUnit(flags.unit); err != nil {
+		return err
+	}
+	if flags.files.CorrectionUnit, err = eventfile.ParseUnit(cmp.Or(flags.correctionUnit, flags.unit)); err != nil {
+		return err
+	}
+	events, windows, err := flags.files.Read(cmd.InOrStdin(), cmd.ErrOrStderr())
 	if err != nil {
 		return err
 	}
@@ -93,17 +98,4 @@ func runOrder(cmd *cobra.Command, flags orderFlags) error {
 	}
 	_, err = io.WriteString(cmd.ErrOrStderr(), scores)
 	return err
-}
-
-func (f orderFlags) read(cmd *cobra.Command) (*eventfile.Events, map[string][]int64, error) {
-	files := eventfile.Files{Events: f.events, Corrections: f.corrections, ClockLogs: f.clockLogs, Clocks: f.clocks}
-	var err error
-	if files.Notation.Unit, err = eventfile.ParseUnit(f.unit); err != nil {
-		return nil, nil, err
-	}
-	if files.CorrectionUnit, err = eventfile.ParseUnit(cmp.Or(f.correctionUnit, f.unit)); err != nil {
-		return nil, nil, err
-	}
-	files.Notation.UTC = f.utc
-	return files.Read(cmd.InOrStdin(), cmd.ErrOrStderr())
 }

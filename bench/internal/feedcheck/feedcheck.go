@@ -46,7 +46,8 @@ type Auditor struct {
 
 // New returns an Auditor that has seen nothing, for a sequencer on this process's clock.
 func New(config workload.Config) *Auditor {
-	return &Auditor{tally: newTally(config), fairness: newFairness(config), latency: hdr.New(1, longestLatency, 3)}
+	empty := tally{events: config.Events, seen: make([]uint64, config.Events/64+1), after: make([]uint64, config.Clients+1)}
+	return &Auditor{tally: empty, fairness: newFairness(config), latency: hdr.New(1, longestLatency, 3)}
 }
 
 // Add takes the feed's next batch, and the true time at which it came.

@@ -27,10 +27,6 @@ type tally struct {
 	after  []uint64 // by client: one more than its highest index so far
 }
 
-func newTally(config workload.Config) tally {
-	return tally{events: config.Events, seen: make([]uint64, config.Events/64+1), after: make([]uint64, config.Clients+1)}
-}
-
 // enter counts an event. It returns the truth about it if it is intact and new.
 func (t *tally) enter(event *client.Event) (truth workload.Event, fresh bool) {
 	truth, intact := workload.ParsePayload(event.Payload, event.Client, event.Number, event.Timestamp)

@@ -1,5 +1,5 @@
-// Package paper is Algorithms 1 to 5 of the Tommy paper, written for plainness and not for speed.
-// It shares no code with the core, to which it is both oracle and baseline.
+// Package paper is Algorithms 1 to 4 of the Tommy paper, written for plainness and not for speed.
+// It shares no code with the core, to which it is both oracle and baseline. Its tests hold Algorithm 5.
 package paper
 
 import "slices"
