@@ -2,10 +2,55 @@
 // flags and JSON are their interface, so it exports only the commands.
 package bench
 
-import "github.com/spf13/cobra"
+import (
+	"errors"
+	"net/netip"
+
+	"github.com/spf13/cobra"
+
+	"example.com/tommy/bench/internal/suite"
+	"example.com/tommy/bench/internal/wirebench"
+)
 
 // Commands returns gen, demo, sim and bench. The last and the demo start the running program
 // again as their sequencer, so it must be tommy.
 func Commands() []*cobra.Command {
 	return []*cobra.Command{newGenCommand(), newDemoCommand(), newSimCommand(), newBenchCommand()}
+}
+
+func newBenchCommand() *cobra.Command {
+	var config suite.Config
+	cmd := &cobra.Command{
+		Use:   "bench",
+		Short: "Measure the product against its baselines",
+		Long: `Run the product and its baselines in turn, several times, and print medians, spread and ratios.
+As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it on a quiet machine.`,
+		Example: "  sudo tommy bench --quick\n  tommy bench --only core --json",
+		Args:    cobra.NoArgs,
+	}
+	flags := cmd.Flags()
+	flags.BoolVar(&config.Quick, "quick", false, "three short rounds, in under 45 s, instead of about four minutes")
+	flags.StringSliceVar(&config.Only, "only", nil, "only these `parts`: core, throughput, latency, cost")
+	flags.StringVar(&config.Plot, "plot", "", "draw latency against load into this .svg or .png `file`")
+	asJSON := flags.Bool("json", false, "print one JSON object")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		config.Progress = cmd.ErrOrStderr()
+		report, err := suite.Run(cmd.Context(), config)
+		if err != nil {
+			return err
+		}
+		return printLoadReport(cmd.OutOrStdout(), report, *asJSON)
+	}
+	cmd.AddCommand(&cobra.Command{
+		Use: "baseline KIND LISTEN FEED INTERFACE", Short: "Run one baseline for the benchmark", Hidden: true, Args: cobra.ExactArgs(4),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			listen, listenErr := netip.ParseAddrPort(args[1])
+			feed, feedErr := netip.ParseAddrPort(args[2])
+			if err := errors.Join(listenErr, feedErr); err != nil {
+				return err
+			}
+			return wirebench.Baseline(wirebench.Kind(args[0]), listen, feed, args[3], cmd.InOrStdin(), cmd.OutOrStdout())
+		},
+	})
+	return cmd
 }

@@ -6,6 +6,7 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
@@ -15,8 +16,11 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/prometheus/procfs"
+
 	"example.com/tommy/bench/internal/gen"
 	"example.com/tommy/internal/lab/rig"
+	"example.com/tommy/internal/tools/inspect"
 )
 
 func main() {
@@ -112,4 +116,48 @@ func (r *run) overload(pack int) error {
 	fmt.Printf("%2d events a datagram: peak %.0f events/s; offered twice that, %.0f, with %d resent and %d held back by the server\n",
 		pack, peak, got.Rate, got.Retransmitted, got.Throttled)
 	return check(fmt.Sprintf("throughput at twice the peak rate, %d a datagram", pack), got.Rate/peak, "at least", 0.8)
+}
+
+// run is one server through the whole soak.
+type run struct {
+	*rig.Rig
+	ctx    context.Context
+	server *rig.Server
+	sent   uint64
+}
+
+func (r *run) crashAndRestart() (time.Duration, error) {
+	r.server.Kill()
+	time.Sleep(100 * time.Millisecond) // the kernel frees an AF_XDP queue a moment later
+	began := time.Now()
+	err := rig.Start(r.ctx, r.server)
+	return time.Since(began), err
+}
+
+func (r *run) resident() (bytes float64, err error) {
+	process, err := procfs.NewProc(r.server.Cmd.Process.Pid)
+	if err != nil {
+		return 0, err
+	}
+	stat, err := process.Stat()
+	return float64(stat.ResidentMemory()), err
+}
+
+func (r *run) load(rate float64, pack, events int, limit time.Duration) (report gen.Report, err error) {
+	output, err := r.Generate(r.ctx, "--gap", time.Duration(1e9/rate).String(), "--pack", fmt.Sprint(pack), "--events", fmt.Sprint(events), "--duration", limit.String())
+	if err == nil {
+		err = json.Unmarshal(output, &report)
+	}
+	r.sent += report.Sent
+	return report, err
+}
+
+// verify checks that the journal has every event of the whole soak, once.
+func (r *run) verify() error {
+	summary, err := inspect.Verify(r.ctx, r.server.Journal)
+	fmt.Printf("sent %d events; the journal has %d, in %d MB\n", r.sent, summary.Events, summary.Bytes/1e6)
+	if err == nil && summary.Events != r.sent {
+		return errors.New("the journal does not hold what was sent")
+	}
+	return err
 }

@@ -1,3 +1,5 @@
+// Package feedcheck judges a feed of generated events, from the feed alone: whether each event
+// came once, whole and in its client's order, how soon, and how fairly.
 package feedcheck
 
 import (
@@ -97,4 +99,102 @@ func (a *Auditor) Findings() Findings {
 		findings.Rate = float64(findings.Delivered) / time.Duration(a.last-a.first).Seconds()
 	}
 	return findings
+}
+
+// leaderClock tells which replica ordered an event. Arrival and corrected times are on that
+// replica's clock, and would not compare across a change of leader unless its skew is taken off.
+type leaderClock struct {
+	skews   []time.Duration
+	current int
+	known   bool
+	changes uint64
+}
+
+// follow takes an event's corrected time less its true time, and returns the nearest skew.
+func (c *leaderClock) follow(ahead int64) (skew int64) {
+	if len(c.skews) == 0 {
+		return 0
+	}
+	nearest := 0
+	for i, skew := range c.skews {
+		if (time.Duration(ahead) - skew).Abs() < (time.Duration(ahead) - c.skews[nearest]).Abs() {
+			nearest = i
+		}
+	}
+	if c.known && nearest != c.current {
+		c.changes++
+	}
+	c.current, c.known = nearest, true
+	return int64(c.skews[nearest])
+}
+
+// ExpectClocks says how far ahead each replica's clock is. They must be seconds apart.
+func (a *Auditor) ExpectClocks(skews []time.Duration) {
+	a.lock.Lock()
+	defer a.lock.Unlock()
+	a.leader.skews = skews
+}
+
+// Failovers returns how often the feed has changed clocks.
+func (a *Auditor) Failovers() uint64 {
+	a.lock.Lock()
+	defer a.lock.Unlock()
+	return a.leader.changes
+}
+
+// TrueTime takes the skew of the latest event's leader off a time on the feed.
+func (a *Auditor) TrueTime(onFeed int64) int64 {
+	a.lock.Lock()
+	defer a.lock.Unlock()
+	if !a.leader.known {
+		return onFeed
+	}
+	return onFeed - int64(a.leader.skews[a.leader.current])
+}
+
+// Counts is what a feed delivered.
+type Counts struct {
+	Delivered  uint64 `json:"delivered"`  // distinct events, intact
+	Duplicates uint64 `json:"duplicates"` // further copies of those
+	Reordered  uint64 `json:"reordered"`  // came after a later event of their client
+	Corrupt    uint64 `json:"corrupt"`    // not as any client sent them
+	Late       uint64 `json:"late"`       // flagged as having missed their place
+	Uncertain  uint64 `json:"uncertain"`  // flagged for their client's clock
+	Batches    uint64 `json:"batches"`
+	Forced     uint64 `json:"forced"` // batches cut by a limit
+}
+
+// tally remembers which events have come.
+type tally struct {
+	Counts
+	events uint64
+	seen   []uint64 // a bit for each index
+	after  []uint64 // by client: one more than its highest index so far
+}
+
+// enter counts an event. It returns the truth about it if it is intact and new.
+func (t *tally) enter(event *client.Event) (truth workload.Event, fresh bool) {
+	truth, intact := workload.ParsePayload(event.Payload, event.Client, event.Number, event.Timestamp)
+	if !intact || truth.Index >= t.events || int(event.Client) >= len(t.after) {
+		t.Corrupt++
+		return truth, false
+	}
+	word, bit := &t.seen[truth.Index/64], uint64(1)<<(truth.Index%64)
+	if *word&bit != 0 {
+		t.Duplicates++
+		return truth, false
+	}
+	*word |= bit
+	t.Delivered++
+	if truth.Index < t.after[event.Client] {
+		t.Reordered++
+	}
+	t.after[event.Client] = max(t.after[event.Client], truth.Index+1)
+	if event.Late {
+		t.Late++
+	}
+	if event.Uncertain {
+		t.Uncertain++
+	}
+	return truth, true
 }

@@ -9,8 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/procfs"
 	"golang.org/x/sync/errgroup"
 
+	"example.com/tommy/client"
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/lab/rig"
@@ -196,4 +198,61 @@ func (r *run) sum(from, to reading) Outcome {
 		o.Latency = splitLatency(measured, r.generator.promises, r.load.Clients, r.kind.product())
 	}
 	return o
+}
+
+// processCPU returns the time that a process's threads have run, which is finer than its tick count.
+func processCPU(pid int) (total time.Duration, err error) {
+	threads, err := procfs.AllThreads(pid)
+	for _, thread := range threads {
+		if stat, err := thread.Schedstat(); err == nil {
+			total += time.Duration(stat.RunningNanoseconds)
+		}
+	}
+	return total, err
+}
+
+func machineCPU() (time.Duration, error) {
+	system, err := procfs.NewDefaultFS()
+	if err != nil {
+		return 0, err
+	}
+	stat, err := system.Stat()
+	c := stat.CPUTotal
+	return time.Duration(1e9 * (c.User + c.Nice + c.System + c.IRQ + c.SoftIRQ)), err
+}
+
+// sink counts every event at a real subscriber.
+type sink struct {
+	subscriber *client.Subscriber
+	exact      bool // a missing number is an error; a baseline may lose events
+	last       [wire.MaxClient + 1]uint64
+	sent       *atomic.Uint64
+	delivered  atomic.Uint64
+	flagged    atomic.Uint64 // late or uncertain: delivered, but not fairly
+}
+
+func (s *sink) run(ctx context.Context) error {
+	for count := uint64(0); ; {
+		batch, err := s.subscriber.Next(ctx)
+		if errors.Is(err, context.Canceled) {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("the subscriber failed: %w", err)
+		}
+		for i := range batch.Events {
+			event := &batch.Events[i]
+			if s.exact && event.Number != s.last[event.Client]+1 {
+				return fmt.Errorf("client %d's event %d came after its event %d", event.Client, event.Number, s.last[event.Client])
+			}
+			s.last[event.Client] = event.Number
+			if event.Late || event.Uncertain {
+				s.flagged.Add(1)
+			}
+		}
+		// An atomic store costs as much as an event does, so only every so often, and at the end.
+		if count += uint64(len(batch.Events)); count-s.delivered.Load() >= 64 || !s.exact || count+64 >= s.sent.Load() {
+			s.delivered.Store(count)
+		}
+	}
 }

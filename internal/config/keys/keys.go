@@ -110,3 +110,84 @@ func List(dir string) ([]uint16, error) {
 	slices.Sort(ids)
 	return ids, nil
 }
+
+// removedSuffix ends the name of a removed client's key, which is kept in case of a mistake.
+const removedSuffix = ".removed"
+
+// Rotate gives a client a new key, and keeps the old one beside it until Retire.
+// At each step the client has a key file, so a crash cannot lock it out.
+func Rotate(dir string, id uint16) error {
+	path := Path(dir, id)
+	if err := os.Link(path, path+PreviousSuffix); errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("client %d's last rotation is not finished; run 'tommy clients retire %d' once its gateway has the current key", id, id)
+	} else if err != nil {
+		return err
+	}
+	_ = os.Remove(path + ".new") // left by a crash
+	if _, err := writeNew(path + ".new"); err != nil {
+		return errors.Join(err, os.Remove(path+PreviousSuffix))
+	}
+	return os.Rename(path+".new", path)
+}
+
+// Retire deletes the key that Rotate replaced.
+func Retire(dir string, id uint16) error {
+	err := os.Remove(Path(dir, id) + PreviousSuffix)
+	if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("client %d has no old key; 'tommy clients rotate %d' starts a rotation", id, id)
+	}
+	return err
+}
+
+// Remove takes a client's keys out of use.
+func Remove(dir string, id uint16) error {
+	path := Path(dir, id)
+	if err := os.Remove(path + PreviousSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return os.Rename(path, path+removedSuffix)
+}
+
+// ParseIDs reads client ids and ranges, such as "3", "10-19" or "1,2", into a sorted set.
+func ParseIDs(words []string) ([]uint16, error) {
+	var ids []uint16
+	for word := range strings.FieldsSeq(strings.ReplaceAll(strings.Join(words, " "), ",", " ")) {
+		from, to, isRange := strings.Cut(word, "-")
+		if !isRange {
+			to = from
+		}
+		first, firstErr := strconv.Atoi(from)
+		last, lastErr := strconv.Atoi(to)
+		if firstErr != nil || lastErr != nil || first < 1 || last < first || last > wire.MaxClient {
+			return nil, fmt.Errorf("%q is not a client id; give one from 1 to %d, or a range such as 1-10", word, wire.MaxClient)
+		}
+		for id := first; id <= last; id++ {
+			ids = append(ids, uint16(id))
+		}
+	}
+	if len(ids) == 0 {
+		return nil, errors.New("no client is named; give ids such as 1 2 3, or a range such as 1-10")
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids), nil
+}
+
+// WriteAll makes a key for each client and returns the files. If one has a key already, it makes none.
+func WriteAll(dir string, ids []uint16) (paths []string, err error) {
+	for _, id := range ids {
+		if _, err := os.Lstat(Path(dir, id)); err == nil {
+			return nil, errExists(Path(dir, id))
+		}
+	}
+	for _, id := range ids {
+		if _, err := Write(dir, id); err != nil {
+			return paths, err
+		}
+		paths = append(paths, Path(dir, id))
+	}
+	return paths, nil
+}
+
+func errExists(path string) error {
+	return fmt.Errorf("%s exists, and a key is never overwritten; leave that client out, or move its key away first", path)
+}

@@ -6,6 +6,12 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+	"golang.org/x/text/transform"
 )
 
 // Read returns a small file as UTF-8, decoded as by Open, with each CRLF or lone CR as a line
@@ -53,4 +59,54 @@ func (l *lineFeeds) Read(p []byte) (int, error) {
 		l.afterCR = b == '\r'
 	}
 	return len(kept), err
+}
+
+// sniffSize is how much of a file's start decides its encoding.
+const sniffSize = 512
+
+// decode returns input, which starts with head, as UTF-8 without a byte-order mark.
+func decode(input io.Reader, head []byte) io.Reader {
+	if bytes.HasPrefix(head, []byte("\xff\xfe\x00\x00")) || bytes.HasPrefix(head, []byte("\x00\x00\xfe\xff")) {
+		return transform.NewReader(input, utf32.UTF32(utf32.BigEndian, utf32.UseBOM).NewDecoder())
+	}
+	// In UTF-16 every digit, space and Latin letter has a zero byte, and always on the same side.
+	var zeros [2]int
+	for i, b := range head {
+		if b == 0 {
+			zeros[i%2]++
+		}
+	}
+	var unmarked transform.Transformer = transform.Nop
+	switch lead := zeros[1] - zeros[0]; {
+	case lead > len(head)/8:
+		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
+	case -lead > len(head)/8:
+		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
+	}
+	return transform.NewReader(input, transform.Chain(unicode.BOMOverride(unmarked), utf8Or1252{}))
+}
+
+// utf8Or1252 passes UTF-8 on, and takes any other byte as Windows-1252. It decides byte by byte
+// because a stream's first accent may come after gigabytes.
+type utf8Or1252 struct{ transform.NopResetter }
+
+func (utf8Or1252) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
+	if len(src) <= len(dst) && utf8.Valid(src) {
+		return copy(dst, src), len(src), nil
+	}
+	for read < len(src) {
+		if !atEOF && !utf8.FullRune(src[read:]) {
+			return written, read, transform.ErrShortSrc
+		}
+		r, size := utf8.DecodeRune(src[read:])
+		if r == utf8.RuneError && size == 1 {
+			r = charmap.Windows1252.DecodeByte(src[read])
+		}
+		if written+utf8.RuneLen(r) > len(dst) {
+			return written, read, transform.ErrShortDst
+		}
+		written += utf8.EncodeRune(dst[written:], r)
+		read += size
+	}
+	return written, read, nil
 }
