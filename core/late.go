@@ -14,20 +14,24 @@ type lateness struct {
 }
 
 // Late reports whether Push would flag an event: whether some event that was released while the
-// client was not live does not beat it. A new model never makes a live client's event late.
+// client was not live, or by a floor, does not beat it. Without a floor, a new model never makes
+// a live client's event late.
 func (s *Sequencer) Late(client int, timestamp int64) bool {
 	c := &s.clients[client]
 	return c.row != 0 && s.late(c, timestamp)
 }
 
 func (s *Sequencer) late(c *client, timestamp int64) bool {
+	if c.hasOnTime() {
+		return false // an earlier event has been holding the place
+	}
+	corrected := c.clock.corrected(timestamp)
 	switch {
-	case c.hasOnTime(): // an earlier event has been holding the place
-		return false
+	case corrected <= s.suspect && s.overtaken(c, corrected):
+		return true
 	case c.live:
 		return timestamp <= c.lateUpTo
 	}
-	corrected := c.clock.corrected(timestamp)
 	return corrected-s.model.slack <= s.latest && corrected <= s.horizon(c)
 }
 

@@ -94,7 +94,8 @@ type Sequencer struct {
 	model     *Model
 	clients   []client
 	pending   int
-	clockless bool // the model had no clock for a client with pending events
+	suspect   int64 // no event with a greater key was overtaken by one that a floor released
+	clockless bool  // the model had no clock for a client with pending events
 
 	heads   tree
 	stale   bool // heads and batch must be rebuilt before use
@@ -106,6 +107,7 @@ type Sequencer struct {
 	lateClients []int32 // those with late events pending
 	batches     uint64  // released so far, late ones aside
 	latest      int64   // the greatest corrected time in them
+	byFloor     int64   // latest, when a floor last released a batch
 	previous    lastReleased
 }
 
@@ -124,6 +126,7 @@ func New(config Config, model *Model) (*Sequencer, error) {
 		batch:       newBatch(config),
 		lateClients: make([]int32, 0, config.Clients),
 		latest:      never,
+		byFloor:     never,
 		run:         run{gap: 1},
 	}
 	for i, q := range newQueues(config.Clients, config.Queue) {
@@ -136,7 +139,7 @@ func New(config Config, model *Model) (*Sequencer, error) {
 // SetModel orders all that is not yet released by a new model. The model should have a clock for
 // each client with pending events; if it has none, they keep their corrected times and count as exact.
 func (s *Sequencer) SetModel(model *Model) {
-	s.model, s.stale, s.clockless = model, true, false
+	s.model, s.stale, s.clockless, s.suspect = model, true, false, s.byFloor+model.slack
 	for i := range s.clients {
 		c := &s.clients[i]
 		if clock := model.clock(i); clock != nil {
@@ -208,8 +211,8 @@ func (s *Sequencer) Push(client int, timestamp int64) error {
 		return ErrBackwards
 	}
 	e := queued{timestamp, steady + c.centre}
-	if !c.live || c.lateUpTo != never || c.pending() >= c.capacity {
-		return s.pushUnusual(int32(client), e)
+	if !c.live || c.lateUpTo != never || c.pending() >= c.capacity || e.key <= s.suspect {
+		return s.pushUnusual(int32(client), e, false)
 	}
 	*c.at(c.length), c.watermark, c.promised = e, timestamp, e.key
 	c.length++
@@ -220,13 +223,28 @@ func (s *Sequencer) Push(client int, timestamp int64) error {
 	return nil
 }
 
+// PushLate is Push for an event that was overtaken before this Sequencer was made, as by an
+// earlier run of the program. It is late, unless an earlier event of its client is pending on time.
+func (s *Sequencer) PushLate(client int, timestamp int64) error {
+	c := &s.clients[client]
+	switch {
+	case c.row == 0:
+		return ErrNoClock
+	case !within(timestamp, maxTime) || !within(c.line.steady(timestamp), maxTime):
+		return ErrRange
+	case timestamp < c.watermark:
+		return ErrBackwards
+	}
+	return s.pushUnusual(int32(client), queued{timestamp, c.clock.corrected(timestamp)}, !c.hasOnTime())
+}
+
 // pushUnusual is the rest of Push for an event that may be late, or may not fit.
-func (s *Sequencer) pushUnusual(client int32, e queued) error {
+func (s *Sequencer) pushUnusual(client int32, e queued, knownLate bool) error {
 	c := &s.clients[client]
 	if c.pending() == c.capacity && !c.grow() {
 		return ErrFull
 	}
-	late, isHead := s.late(c, e.timestamp), !c.hasWaiting()
+	late, isHead := knownLate || s.late(c, e.timestamp), !c.hasWaiting()
 	*c.at(c.length) = e
 	c.length++
 	c.advance(e.timestamp)
