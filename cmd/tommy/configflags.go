@@ -32,6 +32,7 @@ var configFlags = []struct {
 	{"peer", "cluster.peers", []string(nil), "a `replica` of the cluster, as 2=192.0.2.2:7404; repeat it for each"},
 	{"control", "control", "", "`path` of the control socket (default: control.sock in the journal)"},
 	{"cpu", "threads.cpu", int64(0), "pin the ordering thread to this `CPU`"},
+	{"deadline", "ordering.deadline", "", "longest `wait` for a silent gateway: a duration, auto or off (default off)"},
 	{"spin", "threads.spin", false, "never sleep, for the lowest latency"},
 }
 

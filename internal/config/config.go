@@ -73,6 +73,9 @@ type Ordering struct {
 	MaxFuture    time.Duration
 	RestartGrace time.Duration
 	Late         string
+	Deadline     Deadline
+	LateBudget   float64
+	MaxDeadline  time.Duration
 }
 
 // Clocks sets up the probes and the models made of them.
@@ -136,7 +139,7 @@ func Default() *Config {
 		Ordering: Ordering{
 			Threshold: 0.5, MaxBatch: 64, MaxSpan: 50 * time.Microsecond, Heartbeat: 10 * time.Millisecond,
 			MaxHold: 100 * time.Millisecond, MaxFuture: 100 * time.Millisecond,
-			RestartGrace: 2 * time.Second, Late: "flag",
+			RestartGrace: 2 * time.Second, Late: "flag", LateBudget: 0.001, MaxDeadline: time.Millisecond,
 		},
 		Clocks: Clocks{
 			ProbeInterval: 100 * time.Millisecond, Refresh: 500 * time.Millisecond,

@@ -51,6 +51,9 @@ func (c *Config) settings() map[string]setter {
 		"ordering.max_future":    into(&c.Ordering.MaxFuture, duration(time.Microsecond, time.Minute)),
 		"ordering.restart_grace": into(&c.Ordering.RestartGrace, duration(0, time.Minute)),
 		"ordering.late":          into(&c.Ordering.Late, oneOf("flag", "reject")),
+		"ordering.deadline":      into(&c.Ordering.Deadline, deadline),
+		"ordering.late_budget":   into(&c.Ordering.LateBudget, share),
+		"ordering.max_deadline":  into(&c.Ordering.MaxDeadline, duration(minDeadline, maxDeadline)),
 
 		"clocks.listen":          into(&c.Clocks.Listen, address),
 		"clocks.timestamping":    into(&c.Clocks.Timestamping, oneOf("auto", "software", "hardware")),

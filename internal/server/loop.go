@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/sequencer/egress"
 	"example.com/tommy/internal/sequencer/engine"
@@ -32,6 +33,11 @@ func (s *Server) order(ready func()) error {
 	if err := errors.Join(pin(s.config.Threads.CPU, "threads.cpu"), s.receiver.awaitPinned()); err != nil {
 		return err
 	}
+	if s.config.Ordering.Deadline != (config.Deadline{}) {
+		if err := wakePrecisely(); err != nil {
+			s.log.Warn("cannot ask for precise timers, so batches may leave 50 µs after their deadline", "error", err)
+		}
+	}
 	s.publishStats(clock.Now())
 	ready()
 	statsAt, idler := int64(0), idler{waiter: s.waiter}
@@ -45,7 +51,8 @@ func (s *Server) order(ready func()) error {
 			statsAt = now + statsInterval
 		}
 		if !s.config.Threads.Spin {
-			idler.quiet = s.replica == nil && s.engine.Idle()
+			idler.quiet, idler.deadline = s.replica == nil && s.engine.Idle(), s.engine.Deadline()
+			s.receiver.deadline.Store(idler.deadline)
 			idler.sleep(found, now, min(s.engine.NextWake(), s.egress.NextHeartbeat()))
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
@@ -18,8 +19,10 @@ import (
 )
 
 const (
-	burst    = 256
-	ringSize = 4096
+	burst = 256
+	// shortBurst is all that the UDP path takes at once. A queue that gives fewer has been emptied.
+	shortBurst = 64
+	ringSize   = 4096
 	// workerNap bounds a worker's sleep, and so how long it takes to notice the end.
 	workerNap = 50 * time.Millisecond
 )
@@ -27,10 +30,11 @@ const (
 // receiver brings authenticated datagrams to the ordering thread: through a worker and a ring
 // for each queue, or, with few cores, by running the workers' step on that thread itself.
 type receiver struct {
-	workers []*worker
-	split   bool
-	waiter  *dataplane.Waiter // the ordering thread's
-	pinned  chan error
+	workers  []*worker
+	split    bool
+	waiter   *dataplane.Waiter // the ordering thread's
+	pinned   chan error
+	deadline atomic.Int64 // of batches, for the workers' naps
 }
 
 type worker struct {
@@ -40,10 +44,13 @@ type worker struct {
 	current engine.Datagram
 
 	// Only with a thread of its own.
-	ring   *dataplane.Ring[slot]
-	waiter *dataplane.Waiter
-	cpu    int
-	spin   bool
+	ring      *dataplane.Ring[slot]
+	waiter    *dataplane.Waiter
+	cpu       int
+	spin      bool
+	poll      [1]unix.PollFd // the ordering thread's
+	receiving atomic.Bool    // it may hold datagrams that are in neither the queue nor the ring
+	emptyAt   atomic.Int64   // all that had arrived by then is in the ring
 }
 
 type slot struct {
@@ -66,7 +73,7 @@ func newReceiver(queues []dataplane.Queue, keys *atomic.Pointer[engine.Keyring],
 		if len(threads.WorkerCPUs) > 0 {
 			w.cpu = threads.WorkerCPUs[i%len(threads.WorkerCPUs)]
 		}
-		w.ring = dataplane.NewRing[slot](ringSize)
+		w.ring, w.poll[0] = dataplane.NewRing[slot](ringSize), unix.PollFd{Fd: int32(queue.FD()), Events: unix.POLLIN}
 		if w.waiter, err = dataplane.NewWaiter(queue.FD()); err != nil {
 			return nil, errors.Join(err, r.close())
 		}
@@ -102,7 +109,7 @@ func (r *receiver) start(ctx context.Context, group *errgroup.Group) {
 		})
 		group.Go(func() error {
 			r.pinned <- pin(w.cpu, "threads.worker_cpus")
-			return w.run(stopping, r.waiter)
+			return w.run(stopping, r)
 		})
 	}
 }
@@ -126,19 +133,34 @@ func pin(cpu int, key string) error {
 }
 
 // deliver gives the engine a burst from each queue, and returns how many datagrams it found.
+// If that emptied them all, it tells the engine since when.
 func (r *receiver) deliver(to *engine.Engine) (found int, err error) {
+	emptyAt, emptied := clock.Now(), true
 	for _, w := range r.workers {
+		n, limit := 0, shortBurst
 		if r.split {
-			found += w.drainRing(to)
-			continue
-		}
-		n, err := w.receiveInto(to)
-		if err != nil {
+			emptyAt = min(emptyAt, w.lastEmpty(emptyAt, to.Deadline() > 0))
+			n, limit = w.drainRing(to), burst
+		} else if n, err = w.receiveInto(to); err != nil {
 			return found, err
 		}
-		found += n
+		found, emptied = found+n, emptied && n < limit
+	}
+	if emptied {
+		to.QueuesEmpty(emptyAt)
 	}
 	return found, nil
+}
+
+// lastEmpty returns a time up to which all arrivals are in the worker's ring. A worker that
+// sleeps cannot say, so with look the caller looks at its queue for it.
+func (w *worker) lastEmpty(now int64, look bool) int64 {
+	if look && !w.spin {
+		if ready, err := unix.Poll(w.poll[:], 0); ready == 0 && err == nil && !w.receiving.Load() {
+			return now
+		}
+	}
+	return w.emptyAt.Load()
 }
 
 func (w *worker) receiveInto(to *engine.Engine) (int, error) {
@@ -172,23 +194,30 @@ func (w *worker) drainRing(to *engine.Engine) (found int) {
 
 // run takes no more from its queue than the ring has room for, so a slow ordering thread backs
 // packets up into the queue, where the kernel counts any overflow.
-func (w *worker) run(stopping *atomic.Bool, ordering *dataplane.Waiter) error {
+func (w *worker) run(stopping *atomic.Bool, r *receiver) error {
 	for idler := (idler{waiter: w.waiter}); !stopping.Load(); {
 		room := min(ringSize-w.ring.Len(), burst)
 		if room == 0 {
 			runtime.Gosched()
 			continue
 		}
+		now := clock.Now()
+		w.receiving.Store(true)
 		n, err := w.queue.Receive(w.packets[:room])
 		if err != nil {
 			return err
 		}
 		if n > 0 {
 			w.forward(w.packets[:n])
-			ordering.Wake()
+		}
+		if w.receiving.Store(false); n < min(room, shortBurst) {
+			w.emptyAt.Store(now)
+		}
+		if n > 0 {
+			r.waiter.Wake()
 		}
 		if !w.spin && room == burst {
-			now := clock.Now()
+			idler.deadline = r.deadline.Load()
 			idler.sleep(n, now, now+int64(workerNap))
 		}
 	}

@@ -21,6 +21,7 @@ import (
 	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/sequencer/commit"
+	"example.com/tommy/internal/sequencer/deadline"
 	"example.com/tommy/internal/sequencer/egress"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/sequencer/rerequest"
@@ -207,6 +208,7 @@ func (s *Server) startEngine() (err error) {
 		Replica: s.config.Cluster.Replica, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() * 3 / 4,
 		MaxBatch: o.MaxBatch, MaxSpan: int64(o.MaxSpan), Heartbeat: int64(o.Heartbeat), MaxHold: int64(o.MaxHold),
 		MaxFuture: int64(o.MaxFuture), Grace: int64(o.RestartGrace), RejectLate: o.Late == "reject",
+		Deadline: deadline.Policy{Fixed: int64(o.Deadline.Fixed), Auto: o.Deadline.Auto, Budget: o.LateBudget, Max: int64(o.MaxDeadline)},
 	}, s.ledger, s.clocks.first, s.egress, s.clocks, clock.Now())
 	if err != nil {
 		return fmt.Errorf("cannot start ordering: %w", err)

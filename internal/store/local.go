@@ -91,6 +91,9 @@ func (l *Local) Problem() error {
 	return nil
 }
 
+// Format implements Store.
+func (*Local) Format() uint8 { return ledger.Version }
+
 // Maintain implements Store.
 func (l *Local) Maintain() error {
 	if l.journal == nil {

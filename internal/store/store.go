@@ -26,6 +26,8 @@ type Store interface {
 
 	// Problem says why nothing can be stored for now, or returns nil.
 	Problem() error
+	// Format returns the newest format of groups that all who keep them are known to read.
+	Format() uint8
 	// Maintain does the slow work on the journal. Call it about once a second.
 	Maintain() error
 	// Size returns the bytes journaled since the start, and those on the disk at the last Maintain.

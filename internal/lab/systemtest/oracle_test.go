@@ -52,6 +52,11 @@ func split(blocks []byte) (messages [][]byte) {
 }
 
 func (o *oracle) attempt(group *ledger.Group) {
+	for note := range ledger.Deadlines(group.Notes) {
+		if note.Batches > 0 {
+			o.w.saw("released by the deadline")
+		}
+	}
 	o.attempted = *group
 	o.attempted.Notes, o.attempted.Blocks = nil, bytes.Clone(group.Blocks)
 }
@@ -186,6 +191,41 @@ func (o *oracle) checkEvents() {
 			w.fail("client %d's event %d is sequenced, though its gateway learnt a lower last number", e.client, e.number)
 		case !sequenced[e] && !e.rejected && !e.void && !e.lost:
 			w.fail("client %d's event %d is neither sequenced nor rejected", e.client, e.number)
+		}
+	}
+}
+
+// checkLateFlags checks that an event which is clearly out of order says so, whichever sequencer
+// released what overtook it. All sequencers share a clock here, so corrected times can be compared.
+func (o *oracle) checkLateFlags() {
+	w := o.w
+	if w.seen["clock step"] {
+		return
+	}
+	var latest, latestBeforeRestart [maxClients + 1]int64
+	for i := range o.groups {
+		for _, message := range split(o.groups[i].Blocks) {
+			var e feed.Event
+			if feed.ParseEvent(message, &e) != nil {
+				if notice, _ := feed.ParseMembership(message); notice.Reason == feed.ReasonRestart {
+					latestBeforeRestart = latest
+				}
+				continue
+			}
+			if e.Flags&feed.Uncertain != 0 {
+				continue
+			}
+			for other, corrected := range latest {
+				switch overtaken := other != int(e.Client) && corrected > e.Corrected+ms; {
+				case overtaken && e.Flags&feed.Late == 0:
+					w.fail("client %d's event %d is %d µs before one of client %d that it follows, and is not flagged", e.Client, e.Number, (corrected-e.Corrected)/us, other)
+				case overtaken && latest == latestBeforeRestart:
+					w.saw("late across a restart")
+				}
+			}
+			if e.Flags&feed.Late == 0 {
+				latest[e.Client] = e.Corrected
+			}
 		}
 	}
 }

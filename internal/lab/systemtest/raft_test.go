@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/store/ledger"
 	"example.com/tommy/internal/store/replica"
 )
 
@@ -134,6 +135,7 @@ func (c *cluster) elect(winner *node) {
 
 func (n *node) start(r *replica.Replica) {
 	n.replica, n.applied, n.leading, n.heardAt = r, n.snapshotIndex, false, 0
+	r.SetFormat(ledger.Version)
 	if n.snapshot != nil {
 		n.w.must(r.Restore(n.snapshot))
 	}

@@ -97,6 +97,7 @@ func (s *server) step() bool {
 		s.host.node.step()
 	}
 	s.clocks.step(s.engine)
+	s.engine.QueuesEmpty(w.now)
 	s.engine.Advance(w.now)
 	s.commit()
 	if w.now%feedBeat == 0 && s.session != (mold.Session{}) {

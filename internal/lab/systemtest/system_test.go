@@ -25,12 +25,13 @@ var expected = []string{
 	"crash at write", "crash at sync", "crash at rename", "crash at remove", "crash when idle", "crash in recovery",
 	"torn tail", "power loss with sync", "power loss without sync", "page lost", "entry lost", "groups lost",
 	"full disk", "orderly restart", "segment deleted", "new session", "reply from memory", "reply from journal",
-	"late join", "gap beyond retention",
+	"late join", "gap beyond retention", "released by the deadline", "late across a restart",
 }
 
 var expectedWithReplicas = []string{
 	"failover", "handover", "two leaders", "proposals dropped", "journal copied", "full disk", "page lost", "crash at write",
 	"crash in recovery", "partition", "one-way partition", "gateway restart", "segment deleted", "reply from journal", "late join",
+	"released by the deadline", "late across a restart",
 }
 
 const (

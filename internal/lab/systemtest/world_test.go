@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"example.com/tommy/internal/sequencer/deadline"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/store/journal"
 )
@@ -63,6 +64,7 @@ func newWorld(seed uint64, replicas int, logf func(string, ...any)) *world {
 		Buffer: pick(w, 2<<10, 8<<10, 32<<10), Stash: pick(w, 2, 64), MaxBatch: pick(w, 2, 16, 64), MaxSpan: pick(w, 50*us, ms),
 		Heartbeat: pick(w, 10*ms, 20*ms), MaxHold: pick(w, 64*ms, 128*ms), MaxFuture: 100 * ms, Grace: pick(w, 50*ms, 500*ms),
 		RejectLate: w.chance(0.5),
+		Deadline:   pick(w, deadline.Policy{}, deadline.Policy{Fixed: 2 * ms, Max: 5 * ms}, deadline.Policy{Auto: true, Budget: 0.1, Max: 4 * ms}),
 	}
 	w.storage = journal.Config{
 		SegmentSize: pick[int64](w, 2<<10, 8<<10, 64<<10), SyncAlways: w.chance(0.5), Retention: pick[int64](w, 0, 0, 16<<10),
@@ -143,6 +145,7 @@ func (w *world) run() (err error) {
 		}
 	}
 	w.oracle.checkEvents()
+	w.oracle.checkLateFlags()
 	for _, h := range w.hosts {
 		w.oracle.checkJournal(h.disk)
 	}

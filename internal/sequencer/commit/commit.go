@@ -76,6 +76,7 @@ func (c *Committer) Step(now int64) (more bool, err error) {
 	if updates > 0 {
 		c.Engine.Committed(now)
 	}
+	c.Engine.Upgrade(c.Store.Format())
 	return more || updates == updatesPerStep, nil
 }
 
@@ -111,7 +112,7 @@ func (c *Committer) changeLeadership(leadership store.Leadership, now int64) err
 	} else {
 		c.Feed.Resume(session, committed.Next)
 	}
-	c.Engine.Lead(leadership.Term, session, now)
+	c.Engine.Lead(leadership.Term, session, c.Store.Format(), now)
 	return nil
 }
 

@@ -11,6 +11,7 @@ type admission struct {
 	*common
 	models   *clockModels
 	liveness *liveness
+	floor    *floor
 	acker    *acker
 	stash    *stashPool
 }
@@ -47,6 +48,9 @@ func (a *admission) onEvents(c *client, body []byte, arrival int64) {
 	}
 	if last > s.received {
 		s.announced = max(s.announced, last)
+		a.floor.waitFor(c, never)
+	} else if events.Request&wire.AckNow != 0 {
+		a.floor.onHalfFlight(c, arrival)
 	}
 	if events.Request != 0 {
 		a.acker.grant(c, events.Request, last, last <= s.received, arrival)
@@ -73,9 +77,18 @@ func (a *admission) take(c *client, timestamp int64, payload []byte, arrival int
 	if reason != 0 {
 		return a.reject(c, reason, timestamp, arrival)
 	}
-	if c.stream.charged+wire.EventCharge+len(payload) > a.config.Buffer || a.core.Push(int(c.id), timestamp) != nil {
+	if c.stream.charged+wire.EventCharge+len(payload) > a.config.Buffer {
 		return false
 	}
+	late := a.config.Deadline.Auto && a.late(c, timestamp, corrected)
+	if c.floor.overtakenEarlier(timestamp, corrected) {
+		if a.core.PushLate(int(c.id), timestamp) != nil {
+			return false
+		}
+	} else if a.core.Push(int(c.id), timestamp) != nil {
+		return false
+	}
+	a.floor.onEvent(c, corrected, arrival, late)
 	var flags feed.Flags
 	if c.clock.uncertain {
 		flags = feed.Uncertain
@@ -101,10 +114,15 @@ func (a *admission) judge(c *client, timestamp, arrival int64) (corrected int64,
 	switch {
 	case corrected > arrival+a.config.MaxFuture:
 		return 0, wire.RejectFuture
-	case a.config.RejectLate && a.core.Late(int(c.id), timestamp):
+	case a.config.RejectLate && a.late(c, timestamp, corrected):
+		a.floor.onEvent(c, corrected, arrival, true)
 		return 0, wire.RejectLate
 	}
 	return corrected, 0
+}
+
+func (a *admission) late(c *client, timestamp, corrected int64) bool {
+	return c.floor.overtakenEarlier(timestamp, corrected) || a.core.Late(int(c.id), timestamp)
 }
 
 func (a *admission) reject(c *client, reason wire.RejectReason, timestamp, arrival int64) bool {
@@ -112,6 +130,9 @@ func (a *admission) reject(c *client, reason wire.RejectReason, timestamp, arriv
 		return false
 	}
 	c.counts.Rejected++
+	if reason == wire.RejectLate {
+		c.counts.RejectedLate++
+	}
 	a.totals.Rejected[reason]++
 	a.clients.reviewSoon(c)
 	if reason != wire.RejectFuture {
@@ -162,6 +183,7 @@ func (a *admission) onHeartbeat(c *client, body []byte, arrival int64) {
 		if news {
 			beat.Request |= wire.AckNow // the last datagram was lost
 			s.announced = beat.Last
+			a.floor.waitFor(c, never)
 		}
 		if s.early.Last == 0 || beat.Timestamp > s.early.Timestamp {
 			s.early = beat

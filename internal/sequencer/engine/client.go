@@ -8,13 +8,14 @@ type client struct {
 	id                 uint16
 	isActive, isUrgent bool // it is in the clientTable's list of that name
 
+	counts   ClientCounts
 	presence presence    // of liveness
 	rate     rateLimit   // of admission
 	stream   stream      // of admission
 	login    login       // of logins
+	floor    floorState  // of floor
 	clock    clientClock // of clockModels
 	acks     ackState    // of acker
-	counts   ClientCounts
 }
 
 // clientTable holds every client that was ever admitted.

@@ -5,13 +5,14 @@
 // The caller's loop is: Receive each datagram that a Gate passed; Advance; commit Output,
 // apply it to the ledger and publish it; NextGroup; Committed. Package commit does the last part.
 //
-// An Engine only dispatches. The work is done by six parts, each of which owns one part of
+// An Engine only dispatches. The work is done by seven parts, each of which owns one part of
 // every client's record:
 //
 //	logins       who may send, and under which token
 //	admission    each client's sequence numbers: gaps, duplicates, rejections and its queue
 //	clockModels  the model in force, and whether it has a clock for a login
 //	liveness     watermarks, and whose watermarks a batch waits for
+//	floor        the deadline, which stands in for the watermarks that are too slow
 //	releaser     batches from the core to the output
 //	acker        what each client is told, and when
 package engine
@@ -22,6 +23,7 @@ import (
 	"example.com/tommy/core"
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/sequencer/deadline"
 	"example.com/tommy/internal/store/ledger"
 )
 
@@ -37,6 +39,7 @@ type Config struct {
 	MaxFuture  int64
 	Grace      int64 // how long after a restart to wait for the clients that were live
 	RejectLate bool
+	Deadline   deadline.Policy
 	Flight     int // datagrams that the receive queue can take, over all clients
 	Stash      int // datagrams kept, over all clients, while an earlier one is missing
 }
@@ -78,6 +81,7 @@ type Engine struct {
 	admission admission
 	models    clockModels
 	liveness  liveness
+	floor     floor
 	releaser  releaser
 	acker     acker
 	sweep     sweeper
@@ -93,9 +97,10 @@ func New(config Config, committed *ledger.Ledger, first *Epoch, network Network,
 	e.sweep = sweeper{last: now, busyAt: now}
 	e.models = clockModels{common: shared, clocks: clocks, epoch: first}
 	e.acker = newAcker(shared, network, stash, &e.sweep)
-	e.liveness = liveness{common: shared, models: &e.models, acker: &e.acker, hold: newHoldTimer(config.MaxHold, now), asker: asker{target: never}}
-	e.releaser = releaser{common: shared, ranked: make([]core.Ranked, 0, max(config.MaxBatch, minRelease))}
-	e.admission = admission{common: shared, models: &e.models, liveness: &e.liveness, acker: &e.acker, stash: stash}
+	e.floor = newFloor(shared)
+	e.liveness = liveness{common: shared, floor: &e.floor, models: &e.models, acker: &e.acker, hold: newHoldTimer(config.MaxHold, now), asker: asker{target: never}}
+	e.releaser = releaser{common: shared, floor: &e.floor, ranked: make([]core.Ranked, 0, max(config.MaxBatch, minRelease))}
+	e.admission = admission{common: shared, floor: &e.floor, models: &e.models, liveness: &e.liveness, acker: &e.acker, stash: stash}
 	e.logins = newLogins(shared, &e.admission, &e.models, &e.liveness, &e.acker)
 	return e, e.resetCore()
 }
@@ -147,7 +152,14 @@ func (e *Engine) Receive(in *Datagram) {
 
 // SetEpoch puts a model in force. It returns false, and does nothing, while the output has
 // messages: a group's batches are all decided under the model that its notes leave in force.
-func (e *Engine) SetEpoch(epoch *Epoch) bool { return e.models.setEpoch(epoch) }
+func (e *Engine) SetEpoch(epoch *Epoch) bool {
+	e.floor.due = never // corrected times may move
+	return e.models.setEpoch(epoch)
+}
+
+// QueuesEmpty says that each datagram which had arrived by some time has been given to Receive.
+// The deadline counts only up to there.
+func (e *Engine) QueuesEmpty(at int64) { e.floor.emptyAt = max(e.floor.emptyAt, at) }
 
 // Advance does all that is due, as far as the output has room.
 func (e *Engine) Advance(now int64) {
@@ -160,12 +172,14 @@ func (e *Engine) Advance(now int64) {
 		e.acker.sendIfUrgent(c)
 	}
 	e.clients.urgent = e.clients.urgent[:0]
+	e.floor.advance(now, e.liveness.grace.count > 0)
 	if e.core.Pending() > 0 {
 		e.liveness.advanceReference(now)
 		e.releaser.release(now)
 	}
 	e.liveness.askBlockers(now)
 	e.sweepClients(now)
+	e.floor.wakeAt = max(e.NextWake(), now)
 }
 
 // review brings a client's state up to date. All such changes that write to the output happen
@@ -187,8 +201,16 @@ func (e *Engine) review(c *client, now int64) {
 	}
 }
 
+// Deadline returns the one in force, or 0.
+func (e *Engine) Deadline() int64 { return e.floor.deadline() }
+
 // NextWake returns the time by which Advance should be called again if nothing arrives.
-func (e *Engine) NextWake() int64 { return e.liveness.nextWake() }
+func (e *Engine) NextWake() int64 {
+	if e.core.Pending() == 0 || !e.output.hasRoom() {
+		return e.liveness.hold.next
+	}
+	return min(e.liveness.hold.next, e.liveness.asker.next, e.floor.nextWake())
+}
 
 // Output returns the group that is being filled.
 func (e *Engine) Output() *ledger.Group { return &e.output.Group }

@@ -67,7 +67,7 @@ func (l *liveness) checkHold(now int64) {
 		watermark := l.core.Watermark(int(c.id))
 		if watermark <= overdue || h.ticks-c.presence.movedAt > overdueTicks {
 			l.exclude(c, now)
-		} else if watermark < lowest {
+		} else if watermark < lowest && (l.floor.deadline() == 0 || c.floor.isBehind) {
 			slowest, lowest = c, watermark
 		}
 	}
@@ -115,10 +115,10 @@ type asker struct {
 }
 
 func (l *liveness) askBlockers(now int64) {
-	a := &l.asker
+	a, all := &l.asker, !l.floor.outrunsAsking(now)
 	switch {
-	case l.core.Pending() == 0:
-		a.target = never
+	case l.core.Pending() == 0 || !all && len(l.floor.behind) == 0:
+		a.target, a.next = never, math.MaxInt64
 		return
 	case a.target == never:
 		a.target, a.next = l.hold.newest, max(now+askSparse, a.notBefore)
@@ -129,7 +129,7 @@ func (l *liveness) askBlockers(now int64) {
 	asked := int64(0)
 	needed := a.target + l.core.Reach()
 	for _, c := range l.clients.active {
-		if p := &c.presence; p.state == wire.Live && now-p.askedAt >= askAgain && l.core.Watermark(int(c.id)) <= needed {
+		if p := &c.presence; p.state == wire.Live && (all || c.floor.isBehind) && now-p.askedAt >= askAgain && l.core.Watermark(int(c.id)) <= needed {
 			p.askedAt = now
 			l.acker.sendAck(c, wire.WantHeartbeat)
 			asked++
@@ -138,11 +138,4 @@ func (l *liveness) askBlockers(now int64) {
 	l.totals.Asks += uint64(asked)
 	a.notBefore = now + asked*askCost
 	a.target, a.next = l.hold.newest, max(now+askBusy, a.notBefore)
-}
-
-func (l *liveness) nextWake() int64 {
-	if l.core.Pending() > 0 && l.output.hasRoom() {
-		return min(l.hold.next, l.asker.next)
-	}
-	return l.hold.next
 }

@@ -42,6 +42,7 @@ type liveness struct {
 	*common
 	models *clockModels
 	acker  *acker
+	floor  *floor
 	hold   holdTimer
 	asker  asker
 	grace  grace
@@ -84,6 +85,7 @@ func (l *liveness) endGrace(now int64) {
 // restart forgets the watermark of a client that has logged in, perhaps with another clock.
 func (l *liveness) restart(c *client) {
 	l.core.Reset(int(c.id))
+	l.floor.restart(c)
 	c.presence.state, c.presence.watermark, c.presence.movedAt = wire.Warming, never, l.hold.ticks
 }
 
@@ -164,6 +166,9 @@ func (l *liveness) setMember(c *client, change feed.Change, reason feed.Reason, 
 		l.core.Join(int(c.id))
 	} else {
 		l.core.Leave(int(c.id))
+	}
+	if change == feed.Left {
+		l.floor.onLeft(c, reason)
 	}
 	if change == feed.Excluded {
 		c.counts.Exclusions++

@@ -1,24 +1,57 @@
 package engine
 
 import (
+	"math"
+
 	"example.com/tommy/core"
 	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/store/ledger"
 )
 
 // releaser joins the core's final batches with their payloads, and writes them to the output.
 type releaser struct {
 	*common
+	floor  *floor
+	noted  int64  // the deadline that the notes leave in force
 	rank   uint64 // of the next batch
 	ranked []core.Ranked
 }
 
+// release lets the watermarks go first, so that the notes can say which batches needed the deadline.
 func (r *releaser) release(now int64) {
+	note := ledger.DeadlineNote{Rank: r.rank, Deadline: r.floor.deadline()}
 	for r.output.hasRoom() {
 		ranked := r.core.Release(r.ranked)
 		if len(ranked) == 0 {
-			return
+			break
+		}
+		if note.Deadline != r.noted {
+			r.output.Notes, r.noted = note.Append(r.output.Notes), note.Deadline
 		}
 		r.emit(ranked, now)
+	}
+	if r.draining && r.version >= 2 && r.rank > note.Rank {
+		note.Batches, note.Floor = uint32(r.rank-note.Rank), ledger.Draining
+		r.output.Notes = note.Append(r.output.Notes)
+	}
+	if r.core.Pending() == 0 {
+		r.floor.due = math.MaxInt64
+		return
+	}
+	level, due := r.floor.level(now)
+	note.Rank, note.Floor = r.rank, level
+	for due && r.output.hasRoom() {
+		var ranked []core.Ranked
+		ranked, r.floor.due = r.core.ReleaseBy(r.ranked, level)
+		r.emit(ranked, now)
+		// Less than the largest batch was left of the room, so there may be more.
+		if due = len(ranked) > cap(ranked)-r.config.MaxBatch; due {
+			r.floor.due = level
+		}
+	}
+	if note.Batches = uint32(r.rank - note.Rank); note.Batches > 0 {
+		r.output.Notes, r.noted = note.Append(r.output.Notes), note.Deadline
+		r.totals.ByDeadline += uint64(note.Batches)
 	}
 }
 
@@ -38,6 +71,7 @@ func (r *releaser) emit(ranked []core.Ranked, now int64) {
 		}
 		blocks = feed.AppendEvent(blocks, &event)
 
+		c.counts.Released++
 		totals.Hold.Add(now - event.Arrival)
 		if next.Late {
 			c.counts.Late++

@@ -10,6 +10,7 @@ import (
 	"example.com/tommy/core"
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mac"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/protocol/sender"
 	"example.com/tommy/internal/protocol/wire"
@@ -96,7 +97,7 @@ func (r *rig) restart() {
 	r.config.Secret = append(r.config.Secret, 1)
 	r.engine, err = engine.New(r.config, r.ledger, first, r, r, r.now)
 	r.must(err)
-	r.engine.Lead(0, r.session, r.now)
+	r.engine.Lead(0, r.session, ledger.Version, r.now)
 	for id := uint16(1); id <= 4; id++ {
 		r.engine.Admit(id, engine.Policy{})
 	}
@@ -159,6 +160,11 @@ func (g *gateway) sendAt(timestamp int64, payload string) {
 	g.Transmit(g.rig.now)
 }
 
+// forge seals a datagram that the gateway's sender did not make.
+func (g *gateway) forge(unsealed []byte) packet {
+	return packet{g.port, mac.NewSigner().Seal(mac.NewKey(secret(g.id)), unsealed)}
+}
+
 func (r *rig) step() {
 	r.now += tick
 	up, down := r.up, r.down
@@ -167,6 +173,7 @@ func (r *rig) step() {
 	for _, p := range up {
 		r.deliver(p)
 	}
+	r.engine.QueuesEmpty(r.now)
 	r.engine.Advance(r.now)
 	r.commit()
 	for _, p := range down {

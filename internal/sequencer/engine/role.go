@@ -10,13 +10,14 @@ import (
 type role struct {
 	following bool
 	term      uint64 // 0 outside a cluster
+	version   uint8  // the format of the output
 	paused    bool   // commits are failing
 	draining  bool
 }
 
 // Lead has the engine take events, and number them on from the ledger if that is in the same
-// session. The ledger must hold all that was ever committed.
-func (e *Engine) Lead(term uint64, session mold.Session, now int64) {
+// session. The ledger must hold all that was ever committed. format is as for Upgrade.
+func (e *Engine) Lead(term uint64, session mold.Session, format uint8, now int64) {
 	e.following, e.term, e.paused = false, term, false
 	out := &e.output
 	out.Serial, out.Session, out.First, e.releaser.rank = e.ledger.Groups+1, session, 1, 0
@@ -28,10 +29,23 @@ func (e *Engine) Lead(term uint64, session mold.Session, now int64) {
 			e.restore(c)
 		}
 	}
+	e.version, e.releaser.noted = e.ledger.Version(), 0
+	if e.Upgrade(format); e.version >= 2 {
+		out.Notes = ledger.AppendLeadership(out.Notes)
+	}
 	e.models.noteWhole()
+	e.floor.lead(now)
 	e.liveness.lead(now)
 	for _, c := range e.clients.active {
 		e.acker.sendNow(c)
+	}
+}
+
+// Upgrade moves a leader's output to the newest format, if the store can take that one. It does
+// nothing unless the output is empty.
+func (e *Engine) Upgrade(format uint8) {
+	if e.version < ledger.Version && format >= ledger.Version && !e.following && e.output.Empty() {
+		e.version, e.output.Notes = ledger.Version, ledger.AppendVersion(e.output.Notes)
 	}
 }
 

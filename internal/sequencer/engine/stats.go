@@ -59,6 +59,7 @@ type Totals struct {
 	Batches, Forced, Late  uint64
 	Acks, GapReports, Asks uint64
 	Exclusions             uint64
+	ByDeadline             uint64 // batches that did not wait for every watermark
 	Drops                  [DropReasons]uint64
 	Rejected               [wire.RejectReasons]uint64
 	Hold                   Histogram // nanoseconds from arrival to release
@@ -81,14 +82,20 @@ func (t *Totals) countBatch(size int, confidence uint16, forced bool) {
 
 // ClientCounts counts for one client since the engine started.
 type ClientCounts struct {
-	Logins, Late, Rejected, Exclusions uint64
-	Blocking                           int64 // nanoseconds for which its watermark was the lowest while events waited
+	Released, Logins, Late, Rejected, RejectedLate, Exclusions uint64
+	Blocking                                                   int64 // nanoseconds for which its watermark was the lowest while events waited
+}
+
+// LateShare returns the share of a client's events that were late, whether flagged or rejected.
+func (c *ClientCounts) LateShare() float64 {
+	return float64(c.Late+c.RejectedLate) / float64(max(c.Released+c.RejectedLate, 1))
 }
 
 // ClientStats is one client's state.
 type ClientStats struct {
 	ClientCounts
 	Admitted       bool
+	Unserved       bool // even the deadline's cap leaves it over the late budget
 	State          wire.State
 	Address        netip.AddrPort
 	Received, Done uint64
@@ -104,13 +111,15 @@ type Stats struct {
 	Following bool
 	Paused    bool
 	Awaited   int
+	Deadline  int64 // in force; 0 for none
+	Format    uint8 // of the groups
 	Clients   [wire.MaxClient + 1]ClientStats
 }
 
 // Snapshot fills stats.
 func (e *Engine) Snapshot(stats *Stats, now int64) {
 	stats.Totals, stats.Time = e.totals, now
-	stats.Following = e.following
+	stats.Following, stats.Deadline, stats.Format = e.following, e.floor.deadline(), e.ledger.Version()
 	stats.Pending, stats.Paused, stats.Awaited = e.core.Pending(), e.paused, e.liveness.grace.count
 	for id, c := range e.clients.byID {
 		if c == nil {
@@ -120,7 +129,7 @@ func (e *Engine) Snapshot(stats *Stats, now int64) {
 		stats.Clients[id] = ClientStats{
 			ClientCounts: c.counts, Admitted: c.login.admitted, State: c.presence.state, Address: c.login.addr.AddrPort,
 			Received: c.stream.received, Done: e.ledger.Done[id], Buffered: c.stream.charged,
-			Watermark: e.core.Watermark(id),
+			Watermark: e.core.Watermark(id), Unserved: e.floor.tuner.Unserved(id),
 		}
 		if c.presence.suspended {
 			stats.Clients[id].State = wire.Suspended

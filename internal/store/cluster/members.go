@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/store/ledger"
 )
 
 const (
@@ -27,6 +28,7 @@ type Status struct {
 	Leader  int      `json:"leader"` // 0 if it knows of none
 	Term    uint64   `json:"term"`
 	Serial  uint64   `json:"journal_groups"`
+	Format  uint8    `json:"format"` // the newest of groups that it reads; absent means 1
 	Members []Member `json:"members"`
 }
 
@@ -54,7 +56,7 @@ func Ask(settings *tls.Config, replica int, address string) (Status, error) {
 
 // Status returns this replica's. Any goroutine may call it.
 func (n *Node) Status() Status {
-	status := Status{Replica: n.config.Replica, ID: string(n.id), Role: "waiting", Founded: n.founded(), Serial: n.Serial()}
+	status := Status{Replica: n.config.Replica, ID: string(n.id), Role: "waiting", Founded: n.founded(), Serial: n.Serial(), Format: ledger.Version}
 	if r := n.raft.Load(); r != nil && status.Founded {
 		_, leader := r.LeaderWithID()
 		status.Role, status.Leader, status.Term, status.Members = strings.ToLower(r.State().String()), replicaOf(leader), r.CurrentTerm(), n.members()
@@ -82,26 +84,33 @@ func (n *Node) leads(id raft.ServerID) bool {
 
 // reconcile has the leader replace a replica that lost its disk, and give a new one its vote
 // once it has caught up. Each step stands by itself, so another leader can go on from it.
+// It also learns when every replica has been upgraded, and so reads the newest format.
 func (n *Node) reconcile() {
 	for r := n.raft.Load(); n.sleep(500*time.Millisecond) == nil; {
+		format := uint8(ledger.Version)
 		for _, member := range n.members() {
 			if r.State() != raft.Leader || member.server.ID == n.id {
 				continue
 			}
-			if err := n.reconcileWith(r, member); err != nil {
+			reached := n.Serial()
+			status, err := Ask(n.config.TLS, member.Replica, member.Address)
+			if format = min(format, status.Format); err != nil {
+				continue // it is down, which Raft deals with
+			}
+			if err := n.reconcileWith(r, member, status, reached); err != nil {
 				n.config.Log.Warn("cannot change the cluster's members yet", "replica", member.Replica, "error", err)
 			}
 		}
+		if r.State() != raft.Leader {
+			format = 0
+		}
+		n.SetFormat(format)
 	}
 }
 
-func (n *Node) reconcileWith(r *raft.Raft, member Member) error {
-	reached := n.Serial()
-	status, err := Ask(n.config.TLS, member.Replica, member.Address)
+func (n *Node) reconcileWith(r *raft.Raft, member Member, status Status, reached uint64) error {
 	id := raft.ServerID(status.ID)
 	switch {
-	case err != nil: // it is down, which Raft deals with
-		return nil //nolint:nilerr
 	case id != member.server.ID && n.leads(id):
 		return r.RemoveServer(member.server.ID, 0, callTimeout).Error()
 	case id != member.server.ID:
@@ -116,6 +125,9 @@ func (n *Node) reconcileWith(r *raft.Raft, member Member) error {
 func (n *Node) admit(r *raft.Raft, status Status, address string) error {
 	if status.Founded || status.Serial > 0 {
 		return fmt.Errorf("replica %d has state from before; stop it, move its journal's folder away, and start it again", status.Replica)
+	}
+	if needed := max(n.Version(), n.Format()); max(status.Format, 1) < needed {
+		return fmt.Errorf("replica %d cannot read format %d of the cluster's journal; upgrade it", status.Replica, needed)
 	}
 	id := raft.ServerID(status.ID)
 	return r.AddNonvoter(id, joinAddress(id, address), 0, callTimeout).Error()

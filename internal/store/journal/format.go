@@ -15,7 +15,6 @@ import (
 
 const (
 	magic         = "TOMYJRNL"
-	version       = 1
 	segmentHeader = 12 // the magic and the version
 	recordHeader  = 12 // size, checksum of the body, checksum of those and the record's place
 	// maxRecord is above any group that an engine makes.

@@ -28,9 +28,10 @@ type Journal struct {
 	config      Config
 	file        File // nil until the first segment is made
 	end         Place
-	holds       bool // the segment has a group
-	dirty       bool // a failed write may have left bytes beyond end
-	dataLoss    bool // a new session is still owed
+	version     uint8 // of the segment
+	holds       bool  // the segment has a group
+	dirty       bool  // a failed write may have left bytes beyond end
+	dataLoss    bool  // a new session is still owed
 	segmentSize int64
 	framer      framer
 	staging     []byte
@@ -49,8 +50,9 @@ func (j *Journal) Append(group *ledger.Group) error {
 		}
 		j.dirty = false
 	}
-	if j.file == nil || j.holds && j.end.Offset >= j.segmentSize {
-		if err := j.roll(); err != nil {
+	// A new format starts a segment, so that an older program finds a version and not a strange note.
+	if version := max(j.Ledger.Version(), group.Version()); j.file == nil || j.holds && j.end.Offset >= j.segmentSize || version > j.version {
+		if err := j.roll(version); err != nil {
 			return err
 		}
 	}
@@ -83,9 +85,9 @@ func (j *Journal) write(file File, data []byte, offset int64) error {
 }
 
 // roll starts the next segment. It gets its name only once it has its checkpoint.
-func (j *Journal) roll() error {
+func (j *Journal) roll(version uint8) error {
 	next := Place{Segment: j.end.Segment + 1, Offset: segmentHeader}
-	start := be.AppendUint32(append(j.staging[:0], magic...), version)
+	start := be.AppendUint32(append(j.staging[:0], magic...), uint32(version))
 	start = j.Ledger.AppendCheckpoint(start[:segmentHeader+recordHeader])
 	j.framer.seal(start[segmentHeader:], next)
 	j.staging = start
@@ -106,6 +108,7 @@ func (j *Journal) roll() error {
 	// Once the segment has its name, the old one is finished whatever else fails.
 	old := j.file
 	j.file, j.end, j.holds = file, Place{Segment: next.Segment, Offset: int64(len(start))}, false
+	j.version = version
 	j.current.Store(next.Segment)
 	if j.config.SyncAlways {
 		if err := j.disk.Sync(); err != nil {

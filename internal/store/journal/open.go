@@ -133,7 +133,7 @@ func (j *Journal) replay(indexes []uint64) (*Damage, error) {
 		_, err = r.Next()
 	}
 	if r.segment != nil {
-		j.end, j.holds = r.segment.next, r.segment.next.Offset > r.groupsAt
+		j.end, j.holds, j.version = r.segment.next, r.segment.next.Offset > r.groupsAt, r.segment.version
 	}
 	var damage *Damage
 	if errors.Is(err, io.EOF) || errors.As(err, &damage) {

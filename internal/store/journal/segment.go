@@ -5,18 +5,21 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
+
+	"example.com/tommy/internal/store/ledger"
 )
 
 const readAhead = 256 << 10
 
 // segment reads the records of one file, which may still be growing.
 type segment struct {
-	file   File
-	path   string
-	next   Place
-	framer framer
-	buffer []byte // the file's bytes from start on
-	start  int64
+	file    File
+	path    string
+	next    Place
+	version uint8
+	framer  framer
+	buffer  []byte // the file's bytes from start on
+	start   int64
 }
 
 // openSegment returns a segment positioned at its checkpoint.
@@ -34,13 +37,13 @@ func openSegment(disk Disk, index uint64) (*segment, error) {
 		err = s.damage("the file ends inside its header", true)
 	case string(header[:len(magic)]) != magic:
 		err = s.damage("it does not start as a journal's segment does", false)
-	case be.Uint32(header[len(magic):]) != version:
-		err = fmt.Errorf("%s has format version %d, and this tommy reads version %d; use the newer tommy that wrote it", s.path, be.Uint32(header[len(magic):]), version)
+	case be.Uint32(header[len(magic):])-1 >= ledger.Version:
+		err = fmt.Errorf("%s has format version %d, and this tommy reads up to version %d; use the newer tommy that wrote it", s.path, be.Uint32(header[len(magic):]), ledger.Version)
 	}
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	s.next.Offset = segmentHeader
+	s.next.Offset, s.version = segmentHeader, header[segmentHeader-1]
 	return s, nil
 }
 

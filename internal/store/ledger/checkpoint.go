@@ -11,11 +11,11 @@ import (
 const (
 	checkpointHeader = 51
 	groupHeader      = 42
-	membershipSize   = 4
+	clientNotes      = 19 + 4 + 11 // a login, its membership, and how far it is overtaken
 )
 
 // MaxCheckpoint bounds an encoded ledger.
-const MaxCheckpoint = checkpointHeader + (wire.MaxClient+1)*(loginSize+membershipSize+wire.MaxRejections*RejectSize+MaxClockSize)
+const MaxCheckpoint = checkpointHeader + 256 + (wire.MaxClient+1)*(clientNotes+wire.MaxRejections*RejectSize+MaxClockSize)
 
 // Errors of the decoders.
 var (
@@ -31,13 +31,22 @@ func (l *Ledger) AppendCheckpoint(dst []byte) []byte {
 		dst = be.AppendUint64(dst, field)
 	}
 	dst = append(dst, bit(l.Ended, 1))
+	if r := &l.Reach; l.version >= 2 {
+		dst = be.AppendUint64(append(dst, noteVersion, l.version, noteReach), uint64(l.Deadline))
+		dst = be.AppendUint64(be.AppendUint64(dst, uint64(r.Floor)), uint64(r.Latest))
+		dst = be.AppendUint64(be.AppendUint16(dst, r.Client), uint64(r.Second))
+		dst = be.AppendUint64(dst, uint64(r.Earlier))
+	}
 	for id := range uint16(wire.MaxClient + 1) {
 		c, clock := &l.Clients[id], &l.Clocks[id]
 		if c.Instance != 0 || l.Done[id] != 0 {
 			dst = AppendLogin(dst, id, c.Instance, l.Done[id])
 		}
-		if flags := bit(c.Live, 1) | bit(c.Awaited, 2) | bit(c.Suspended, 4); flags != 0 {
+		if flags := bit(c.Live, 1) | bit(c.Awaited, 2) | bit(c.Suspended, 4) | bit(c.Measured, 8); flags != 0 {
 			dst = append(be.AppendUint16(append(dst, noteMembership), id), flags)
+		}
+		if c.Overtaken {
+			dst = be.AppendUint64(be.AppendUint16(append(dst, noteOvertaken), id), uint64(c.LateUpTo))
 		}
 		for _, run := range c.Rejections.Runs() {
 			dst = AppendReject(dst, id, run)

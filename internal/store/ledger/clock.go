@@ -13,10 +13,7 @@ const MaxWindow = 64
 // MaxClockSize bounds the note of one client's clock.
 const MaxClockSize = clockFixedSize + MaxWindow*binary.MaxVarintLen64
 
-const (
-	epochSize      = 9
-	clockFixedSize = 38
-)
+const clockFixedSize = 38
 
 // Stamps says where a window's timestamps came from.
 type Stamps uint8
@@ -87,20 +84,20 @@ func AppendClock(notes []byte, client uint16, clock core.Clock, uncertainty int6
 	return notes
 }
 
-func (c *Clock) parse(note []byte) (size int, ok bool) {
+func (c *Clock) parse(note []byte) (ok bool) {
 	c.Anchor, c.Offset = int64(be.Uint64(note[3:])), int64(be.Uint64(note[11:]))
 	c.Drift, c.Uncertainty = int64(be.Uint64(note[19:])), int64(be.Uint64(note[27:]))
 	c.Stamps = Stamps(note[35])
 	count := note[37]
 	if count > MaxWindow {
-		return 0, false
+		return false
 	}
-	size = clockFixedSize
+	size := clockFixedSize
 	previous := int64(0)
 	for i := range count {
 		difference, read := binary.Varint(note[size:])
 		if read <= 0 {
-			return 0, false
+			return false
 		}
 		previous += difference
 		c.Corrections[i], size = previous, size+read
@@ -108,5 +105,5 @@ func (c *Clock) parse(note []byte) (size int, ok bool) {
 	if count > 0 {
 		c.Size = count
 	}
-	return size, true
+	return true
 }

@@ -18,6 +18,9 @@ type Ledger struct {
 	Ended     bool   // the session was ended, so it cannot be resumed
 	Epoch     uint64
 	Threshold float64
+	Deadline  int64 // in force; 0 for none
+	Reach     Reach
+	version   uint8 // 0 for version 1
 
 	// Each table is indexed by client id.
 	Done    [wire.MaxClient + 1]uint64 // all numbers up to here are on the feed or rejected
@@ -32,6 +35,11 @@ type Client struct {
 	Awaited    bool // it was live before a restart, and has not been seen since
 	Suspended  bool
 	Rejections Rejections
+
+	Measured bool // the ledger's clock for it is that of this instance
+	// If Overtaken, this instance's events up to the timestamp LateUpTo are late.
+	Overtaken bool
+	LateUpTo  int64
 }
 
 // Reasons why a group cannot be applied.
@@ -40,6 +48,9 @@ var (
 	ErrNote    = errors.New("the group has a malformed note")
 	ErrMessage = errors.New("the group has a malformed message")
 )
+
+// Version returns the format of the ledger's groups.
+func (l *Ledger) Version() uint8 { return max(l.version, 1) }
 
 // Apply advances the ledger by one group. After an error the ledger is of no use.
 func (l *Ledger) Apply(group *Group) error {
@@ -57,74 +68,72 @@ func (l *Ledger) Apply(group *Group) error {
 }
 
 func (l *Ledger) applyNotes(notes []byte) error {
-	for len(notes) > 0 {
-		size, ok := l.applyNote(notes)
-		if !ok {
+	for note := notes; len(notes) > 0; {
+		if note, notes = cutNote(notes); note == nil || !l.applyNote(note) {
 			return ErrNote
 		}
-		notes = notes[size:]
 	}
 	return nil
 }
 
-// Mentions returns the clients whose logins, and whose clocks, are among notes that Apply has accepted.
-func Mentions(notes []byte) (logins, clocks []uint16) {
-	for len(notes) > 0 {
-		size := 1
-		switch notes[0] {
-		case noteEpoch:
-			size = epochSize
-		case noteReject:
-			size = RejectSize
-		case noteMembership:
-			size = membershipSize
-		case noteLogin:
-			size, logins = loginSize, append(logins, be.Uint16(notes[1:]))
-		case noteClock:
-			size, _ = new(Clock).parse(notes)
-			clocks = append(clocks, be.Uint16(notes[1:]))
-		}
-		notes = notes[size:]
-	}
-	return logins, clocks
-}
-
-func (l *Ledger) applyNote(note []byte) (size int, ok bool) {
-	switch kind := note[0]; {
-	case kind == noteEnd:
+func (l *Ledger) applyNote(note []byte) (ok bool) {
+	switch note[0] {
+	case noteEnd:
 		l.Ended = true
-		return 1, true
-	case kind == noteDataLoss:
+	case noteDataLoss:
 		for id := range l.Clients {
 			l.Clients[id].Instance = 0
 		}
-		return 1, true
-	case kind == noteEpoch && len(note) >= epochSize:
+	case noteEpoch:
 		l.Epoch++
 		l.Threshold = math.Float64frombits(be.Uint64(note[1:]))
-		return epochSize, true
-	case len(note) < membershipSize || be.Uint16(note[1:]) > wire.MaxClient:
-		return 0, false
+	case noteVersion:
+		ok = note[1] > l.Version() && note[1] <= Version
+		l.version, l.Reach = note[1], noReach
+		return ok
+	case noteLeadership:
+		for id := range uint16(len(l.Clients)) {
+			l.noteOvertaken(id, none)
+		}
+		earlier := max(l.Reach.Earlier, l.Reach.Latest)
+		l.Reach, l.Deadline = noReach, 0
+		l.Reach.Earlier = earlier
+		return l.version >= 2
+	case noteDeadline:
+		deadline := parseDeadline(note)
+		if l.Deadline = deadline.Deadline; deadline.Batches > 0 {
+			l.Reach.Floor = max(l.Reach.Floor, deadline.Floor)
+		}
+		return l.version >= 2
+	case noteReach:
+		l.Deadline = int64(be.Uint64(note[1:]))
+		l.Reach = Reach{int64(be.Uint64(note[9:])), int64(be.Uint64(note[17:])), be.Uint16(note[25:]), int64(be.Uint64(note[27:])), int64(be.Uint64(note[35:]))}
+	default:
+		id := be.Uint16(note[1:])
+		return id <= wire.MaxClient && l.applyClientNote(id, note)
 	}
-	id := be.Uint16(note[1:])
-	switch kind := note[0]; {
-	case kind == noteMembership:
-		c := &l.Clients[id]
-		c.Live, c.Awaited, c.Suspended = note[3]&1 != 0, note[3]&2 != 0, note[3]&4 != 0
-		return membershipSize, true
-	case kind == noteLogin && len(note) >= loginSize:
-		l.Clients[id].Instance = be.Uint64(note[3:])
+	return true
+}
+
+func (l *Ledger) applyClientNote(id uint16, note []byte) (ok bool) {
+	switch c := &l.Clients[id]; note[0] {
+	case noteMembership:
+		c.Live, c.Awaited, c.Suspended, c.Measured = note[3]&1 != 0, note[3]&2 != 0, note[3]&4 != 0, note[3]&8 != 0
+	case noteOvertaken:
+		c.Overtaken, c.LateUpTo = true, int64(be.Uint64(note[3:]))
+	case noteLogin:
+		if instance := be.Uint64(note[3:]); instance != c.Instance {
+			c.Instance, c.Measured, c.Overtaken, c.LateUpTo = instance, false, false, 0
+		}
 		l.Done[id] = max(l.Done[id], be.Uint64(note[11:]))
-		return loginSize, true
-	case kind == noteReject && len(note) >= RejectSize:
+	case noteReject:
 		numbers := wire.Range{From: be.Uint64(note[3:]), To: be.Uint64(note[11:])}
-		l.Clients[id].Rejections.Add(wire.Rejection{Range: numbers, Reason: wire.RejectReason(note[19])})
+		c.Rejections.Add(wire.Rejection{Range: numbers, Reason: wire.RejectReason(note[19])})
 		l.Done[id] = max(l.Done[id], numbers.To)
-		return RejectSize, true
-	case kind == noteClock && len(note) >= clockFixedSize:
+	case noteClock:
 		return l.Clocks[id].parse(note)
 	}
-	return 0, false
+	return true
 }
 
 func (l *Ledger) applyMessages(blocks []byte, count int) error {
@@ -140,7 +149,7 @@ func (l *Ledger) applyMessages(blocks []byte, count int) error {
 			if err != nil || change.Client > wire.MaxClient {
 				return ErrMessage
 			}
-			l.Clients[change.Client].apply(change)
+			l.applyMembership(change)
 			continue
 		}
 		if feed.ParseEvent(message, &event) != nil || event.Client > wire.MaxClient {
@@ -148,6 +157,9 @@ func (l *Ledger) applyMessages(blocks []byte, count int) error {
 		}
 		l.Done[event.Client] = max(l.Done[event.Client], event.Number)
 		l.Rank = event.Rank + 1
+		if l.version >= 2 && event.Flags&feed.Late == 0 {
+			l.Reach.add(event.Client, event.Corrected)
+		}
 	}
 	if len(blocks) != 0 {
 		return ErrMessage
@@ -155,7 +167,15 @@ func (l *Ledger) applyMessages(blocks []byte, count int) error {
 	return nil
 }
 
-func (c *Client) apply(change feed.Membership) {
+func (l *Ledger) applyMembership(change feed.Membership) {
+	c := &l.Clients[change.Client]
+	if l.version >= 2 && (change.Change == feed.Joined || change.Reason == feed.ReasonUncertain) {
+		earlier := int64(none)
+		if !c.Measured {
+			c.Measured, earlier = true, min(l.Reach.Earlier, change.Time)
+		}
+		l.noteOvertaken(change.Client, earlier) // its backlog may be yet to come
+	}
 	c.Live = change.Change == feed.Joined
 	c.Awaited = change.Reason == feed.ReasonRestart
 	if change.Change == feed.Suspended || change.Change == feed.Resumed {

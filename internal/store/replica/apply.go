@@ -36,6 +36,7 @@ type Applier struct {
 	ends    sync.Mutex
 	end     journal.Place // of the last whole group
 	serial  atomic.Uint64
+	version atomic.Uint32
 	written atomic.Uint64
 	kept    atomic.Int64
 	full    atomic.Bool
@@ -62,10 +63,14 @@ func (a *Applier) noteEnd() {
 	defer a.ends.Unlock()
 	a.end = a.journal.End()
 	a.serial.Store(a.journal.Ledger.Groups)
+	a.version.Store(uint32(a.journal.Ledger.Version()))
 }
 
 // Serial returns that of the journal's last group. Any goroutine may call it.
 func (a *Applier) Serial() uint64 { return a.serial.Load() }
+
+// Version returns the format of the journal's last group. Any goroutine may call it.
+func (a *Applier) Version() uint8 { return uint8(a.version.Load()) }
 
 // Apply takes an entry that Raft has committed in a term. After ErrWait, and after Behind once
 // the journal is copied, call it again with the same entry. Any other error is final.

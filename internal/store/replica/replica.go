@@ -15,6 +15,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/store"
@@ -38,6 +39,7 @@ type Replica struct {
 	Applier
 	Proposer
 
+	format  atomic.Uint32
 	updates *updates
 	ledger  *ledger.Ledger // the ordering thread's, which may be behind the journal's
 	group   ledger.Group
@@ -84,6 +86,12 @@ func (r *Replica) Next() (*store.Update, error) {
 	}
 	return &r.update, nil
 }
+
+// SetFormat says which format of groups every replica reads. Any goroutine may call it.
+func (r *Replica) SetFormat(format uint8) { r.format.Store(uint32(format)) }
+
+// Format implements store.Store.
+func (r *Replica) Format() uint8 { return uint8(r.format.Load()) }
 
 // Problem implements store.Store.
 func (r *Replica) Problem() error {

@@ -3,6 +3,7 @@ package audit
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"example.com/tommy/client"
 	"example.com/tommy/internal/protocol/feed"
@@ -22,7 +23,8 @@ type membership struct {
 type snapshot struct {
 	model      *model
 	membership *membership
-	run        int // counts the sequencer's starts and changes of leader, each with a clock of its own
+	deadline   ledger.DeadlineNote // Batches is 0 unless it released the batch
+	run        int                 // counts the sequencer's starts and changes of leader, each with a clock of its own
 }
 
 // history reads a journal, and keeps the snapshot up to date.
@@ -30,6 +32,7 @@ type history struct {
 	snapshot
 	reader *journal.Reader
 	time   int64
+	notes  []ledger.DeadlineNote // the group's, from the next batch on
 
 	onBatch      func(client.Batch) error
 	onMembership func(client.Membership)
@@ -48,7 +51,7 @@ func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(don
 	for id := range uint16(wire.MaxClient + 1) {
 		all, h.membership.live[id] = append(all, id), h.reader.Ledger.Clients[id].Live
 	}
-	h.model = newModel(h.reader.Ledger, nil, all)
+	h.model, h.deadline.Deadline = newModel(h.reader.Ledger, nil, all), h.reader.Ledger.Deadline
 
 	decoder := inspect.Decoder{OnBatch: h.takeBatch, OnMembership: h.takeMembership}
 	reported := int64(0)
@@ -58,6 +61,7 @@ func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(don
 			progress(done, max(done, total))
 		}
 		h.time = group.Time
+		h.notes = slices.AppendSeq(h.notes[:0], ledger.Deadlines(group.Notes))
 		logins, clocks := ledger.Mentions(group.Notes)
 		if len(group.Notes) > 0 {
 			h.takeClocks(clocks)
@@ -86,7 +90,7 @@ func (h *history) takeClocks(clocks []uint16) {
 		h.model = newModel(h.reader.Ledger, h.model, clocks)
 	}
 	if len(clocks) > 0 && clocks[0] == 0 { // the sequencer notes its own clock when it starts
-		h.run++
+		h.run, h.deadline = h.run+1, ledger.DeadlineNote{}
 	}
 	h.onNotes(clocks)
 }
@@ -96,6 +100,12 @@ func (h *history) takeBatch(batch client.Batch) error {
 		if id := batch.Events[i].Client; h.model.clocks[id] == nil {
 			return h.reader.Fault(fmt.Sprintf("client %d has an event, and no clock in the model", id))
 		}
+	}
+	for ; len(h.notes) > 0 && h.notes[0].Rank <= batch.Rank; h.notes = h.notes[1:] {
+		h.deadline = h.notes[0]
+	}
+	if batch.Rank >= h.deadline.Rank+uint64(h.deadline.Batches) {
+		h.deadline.Batches = 0
 	}
 	return h.onBatch(batch)
 }
@@ -114,7 +124,7 @@ func (then snapshot) binds(later snapshot, id uint16) bool {
 	if then.run != later.run || then.membership.logins[id] != later.membership.logins[id] || then.model.clocks[id] == nil {
 		return false
 	}
-	return then.model == later.model || then.membership.live[id]
+	return then.model == later.model || then.membership.live[id] && then.deadline.Batches == 0
 }
 
 func name(event *client.Event) string { return fmt.Sprintf("%d:%d", event.Client, event.Number) }
