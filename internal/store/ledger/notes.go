@@ -104,6 +104,14 @@ func AppendVersion(notes []byte) []byte { return append(notes, noteVersion, Vers
 // It comes before the notes of its model.
 func AppendLeadership(notes []byte) []byte { return append(notes, noteLeadership) }
 
+// StartsLeadership reports whether that note is among the notes.
+func StartsLeadership(notes []byte) bool {
+	for range ofKind(noteLeadership, notes) {
+		return true
+	}
+	return false
+}
+
 // DeadlineNote says what the deadline is from a rank on, and that it released so many batches
 // from there. Every other batch that is not late was released by the watermarks.
 type DeadlineNote struct {
