@@ -18,7 +18,7 @@ func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show throughput, hold time, each client's clock, and who holds the feed up",
-		Long: `Show throughput, hold time, each client's clock, and who holds the feed up, over the last second.
+		Long: `Show throughput, hold time, the deadline, each client's clock, and who holds the feed up, over the last second.
 It exits 1 if the sequencer is not ready. The same is on a page at its HTTP address.`,
 		Example: "  tommy status --watch\n  tommy status --json --http 127.0.0.1:7403",
 		Args:    cobra.NoArgs,
@@ -62,7 +62,7 @@ func printStatus(out io.Writer, shown *monitor.Status, asJSON, redraw bool) erro
 	rows, home := 0, ""
 	if file, ok := out.(*os.File); ok && redraw {
 		if _, height, err := term.GetSize(int(file.Fd())); err == nil {
-			rows, home = max(height-7, 1), "\x1b[H\x1b[2J"
+			rows, home = max(height-8, 1), "\x1b[H\x1b[2J"
 		}
 	}
 	_, err := fmt.Fprint(out, home, shown.Text(rows))

@@ -59,11 +59,22 @@ groups:
           runbook: docs/runbook.md#tommyclientuncertain
 
       - alert: TommyLateEvents
-        expr: increase(tommy_events_late_total[5m]) > 0
+        # Under a deadline, late events within the budget are expected.
+        expr: >-
+          increase(tommy_events_late_total[5m]) > 0 unless (tommy_deadline_seconds > 0
+          and increase(tommy_events_late_total[5m]) <= tommy_late_budget_ratio * increase(tommy_events_released_total[5m]))
         labels: {severity: warning}
         annotations:
           summary: "Events were released after their place had gone."
           runbook: docs/runbook.md#tommylateevents
+
+      - alert: TommyClientUnserved
+        expr: tommy_client_unserved == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Client {{ $labels.client }} is too slow even for the deadline's cap."
+          runbook: docs/runbook.md#tommyclientunserved
 
       - alert: TommyEventsRejected
         expr: increase(tommy_events_rejected_total[5m]) > 0

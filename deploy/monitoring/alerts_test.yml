@@ -150,6 +150,37 @@ tests:
       - {series: 'tommy_events_late_total{job="tommy",instance="a"}', values: 4x17 0x2}
     alert_rule_test:
       - {alertname: TommyLateEvents, eval_time: 10m, exp_alerts: []}
+  - name: TommyLateEvents fires under a deadline only beyond the budget
+    interval: 30s
+    input_series:
+      - {series: 'tommy_events_late_total{job="tommy",instance="a"}', values: 0+5x20 150+50x20}
+      - {series: 'tommy_events_released_total{job="tommy",instance="a"}', values: 0+10000x41}
+      - {series: 'tommy_deadline_seconds{job="tommy",instance="a"}', values: 0.0001x41}
+      - {series: 'tommy_late_budget_ratio{job="tommy",instance="a"}', values: 0.001x41}
+    alert_rule_test:
+      - {alertname: TommyLateEvents, eval_time: 10m, exp_alerts: []}
+      - alertname: TommyLateEvents
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a}
+            exp_annotations: {summary: "Events were released after their place had gone.", runbook: "docs/runbook.md#tommylateevents"}
+
+  - name: TommyClientUnserved fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_unserved{job="tommy",instance="a",client="7"}', values: 0x10 1x10}
+    alert_rule_test:
+      - alertname: TommyClientUnserved
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, client: "7"}
+            exp_annotations: {summary: "Client 7 is too slow even for the deadline's cap.", runbook: "docs/runbook.md#tommyclientunserved"}
+  - name: TommyClientUnserved is quiet for a minute of it
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_unserved{job="tommy",instance="a",client="7"}', values: 0x18 1x1}
+    alert_rule_test:
+      - {alertname: TommyClientUnserved, eval_time: 10m, exp_alerts: []}
 
   - name: TommyEventsRejected fires
     interval: 30s

@@ -13,7 +13,7 @@ func (s *Server) observe() *monitor.Observation {
 	s.stats.Load(shown)
 	seen := &monitor.Observation{
 		Engine: &shown.Stats, Mode: s.port.Mode(), Session: shown.Session.String(),
-		Problem: s.problem(shown), DiskFree: -1, Roster: *s.roster.Load(),
+		Problem: s.problem(shown), DiskFree: -1, Roster: *s.roster.Load(), LateBudget: s.config.Ordering.LateBudget,
 		NextMessage: shown.Next, Epoch: shown.Epoch, FeedPackets: shown.FeedPackets,
 		Drops:      map[string]map[string]uint64{"port": s.port.Drops(), "sequencer": {"send_queue_full": shown.Unsent}},
 		Probes:     s.clocks.prober.Counters(),

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"bytes"
 	"net"
 	"net/http"
 	"os"
@@ -13,6 +14,7 @@ import (
 	"example.com/tommy/client"
 	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/lab/testenv"
+	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/server/monitor"
 )
 
@@ -69,6 +71,60 @@ func TestPageShowsTheStatusInABrowser(t *testing.T) {
 	for _, want := range []string{`class="ready">ready<`, `id="holder">client 2 &lt;img src=x&gt;`, ">2 live<", "<path d=", " events/s<"} {
 		if !strings.Contains(string(page), want) || strings.Contains(string(page), "<img") {
 			t.Fatalf("no %q, or an image, in:\n%s", want, page)
+		}
+	}
+}
+
+func TestAClientBeyondTheCapIsNamed(t *testing.T) {
+	s := onLoopback(t, set("ordering.deadline", "auto"), set("ordering.max_hold", "2s"))
+	near := s.dial(1)
+	far, err := s.dialWith(client.SenderConfig{Client: 2, StampLag: 100 * time.Millisecond})
+	must(t, err)
+	var shown *monitor.Status
+	s.await("an unserved client", func() bool {
+		happened := time.Now()
+		_, err := near.Send(s.ctx, nil)
+		must(t, err)
+		time.Sleep(10 * time.Millisecond)
+		_, err = far.SendAt(s.ctx, happened.Add(-time.Millisecond), nil)
+		must(t, err)
+		shown = s.server.status()
+		return len(shown.Clients) == 2 && shown.Clients[1].Unserved
+	})
+	if text := shown.Text(1); shown.Deadline == 0 || shown.ByDeadline == 0 || shown.Clients[1].LateShare == 0 ||
+		!strings.Contains(text, "too slow even for its cap: client 2\n") || !strings.Contains(text, "\n2 ") {
+		t.Errorf("%+v\n%s", shown, text)
+	}
+	s.awaitMetric(`tommy_client_unserved{client="2"} 1`)
+}
+
+func TestTheLogSaysOnceWhatTheDeadlineCannotDo(t *testing.T) {
+	var log bytes.Buffer
+	s := &Server{log: monitor.NewLogger(&log, "text"), config: new(config.Config)}
+	tick := func(stats engine.Stats, before *snapshot) *snapshot {
+		now := &snapshot{Stats: stats}
+		for range 2 * formatPatience {
+			s.logClients(before, now)
+			s.logFormat(now)
+			before = now
+		}
+		return now
+	}
+	last := tick(engine.Stats{Format: 1}, new(snapshot))
+	if log.Len() > 0 {
+		t.Errorf("without a deadline: %s", &log)
+	}
+	s.config.Ordering.Deadline.Auto = true
+	last = tick(engine.Stats{Format: 1}, last)
+	if text := (&monitor.Status{DeadlineProblem: s.deadlineProblem(&last.Stats)}).Text(0); !strings.Contains(text, "not in force: the journal is still in format 1") {
+		t.Error(text)
+	}
+	unserved := engine.Stats{Format: 2}
+	unserved.Clients[7].Unserved = true
+	tick(engine.Stats{Format: 2}, tick(unserved, last))
+	for _, want := range []string{"is not in force", "now allows the deadline", `cannot serve a client" client=7`, `beyond the deadline's cap" client=7`} {
+		if strings.Count(log.String(), want) != 1 {
+			t.Errorf("want %q once in:\n%s", want, &log)
 		}
 	}
 }

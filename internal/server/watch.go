@@ -9,6 +9,7 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/server/monitor"
@@ -19,12 +20,16 @@ const (
 	watchInterval = 250 * time.Millisecond
 	// stuckAfter is the age of its last snapshot at which the ordering thread counts as stuck.
 	stuckAfter = int64(2 * time.Second)
+	// formatPatience is the ticks that a new leader gets to learn which format its replicas read.
+	formatPatience = 8
 )
 
 // watcher keeps the snapshots of the last second, oldest first.
 type watcher struct {
 	sync.Mutex
 	recent [5]*snapshot
+
+	ticksWithoutDeadline int // only watch uses it
 }
 
 // watch says in the log what the ordering thread must not stop to say, and answers for it to systemd.
@@ -40,6 +45,7 @@ func (s *Server) watch(ctx context.Context) error {
 		}
 		before, now := s.watcher.advance(s)
 		s.logClients(before, now)
+		s.logFormat(now)
 		problem := s.problem(now)
 		if problem != "" && problem != said && !s.stopping.Load() {
 			s.log.Error("nothing is published or acknowledged", "because", problem)
@@ -84,6 +90,39 @@ func (s *Server) logClients(before, now *snapshot) {
 		if is.Rejected > was.Rejected {
 			s.log.Warn("events rejected", "client", id, "count", is.Rejected-was.Rejected)
 		}
+		switch {
+		case is.Unserved && !was.Unserved:
+			s.log.Warn("the deadline cannot serve a client", "client", id,
+				"because", "more of its events than ordering.late_budget arrive too late even for ordering.max_deadline",
+				"fix", "mend its host's pauses or its link, or raise ordering.max_deadline",
+				"max_deadline", s.config.Ordering.MaxDeadline.String(), "late_share", is.LateShare())
+		case was.Unserved && !is.Unserved:
+			s.log.Info("a client is no longer beyond the deadline's cap", "client", id, "state", is.State.String())
+		}
+	}
+}
+
+// deadlineProblem returns why the configured deadline is not in force, or nothing.
+func (s *Server) deadlineProblem(stats *engine.Stats) string {
+	if s.config.Ordering.Deadline == (config.Deadline{}) || stats.Format != 1 {
+		return ""
+	}
+	return "the journal is still in format 1; upgrade and start every replica"
+}
+
+// logFormat says once that a leader cannot use its deadline, and once that it can.
+func (s *Server) logFormat(now *snapshot) {
+	ticks := &s.watcher.ticksWithoutDeadline
+	switch problem := s.deadlineProblem(&now.Stats); {
+	case problem == "":
+		if *ticks >= formatPatience {
+			s.log.Info("the journal's format now allows the deadline", "format", now.Format)
+		}
+		*ticks = 0
+	case !now.Following:
+		if *ticks++; *ticks == formatPatience {
+			s.log.Warn("the deadline is not in force", "because", problem)
+		}
 	}
 }
 
@@ -118,7 +157,9 @@ func (s *Server) status() *monitor.Status {
 		EventsPerSecond: float64(now.Released-before.Released) / seconds, BatchesPerSecond: float64(now.Batches-before.Batches) / seconds,
 		HoldP50: monitor.Quantile(&before.Hold, &now.Hold, 0.5), HoldP99: monitor.Quantile(&before.Hold, &now.Hold, 0.99),
 		Pending: now.Pending, Events: now.Released, Late: now.Late, Forced: now.Forced,
-		NextMessage: seen.NextMessage, JournalBytes: seen.JournalKept, Clients: []monitor.Client{},
+		Deadline: now.Deadline, DeadlineProblem: s.deadlineProblem(now), ByDeadline: now.ByDeadline,
+		DeadlineShare: float64(now.ByDeadline-before.ByDeadline) / float64(max(now.Batches-before.Batches, 1)),
+		NextMessage:   seen.NextMessage, JournalBytes: seen.JournalKept, Clients: []monitor.Client{},
 	}
 	if s.replica != nil {
 		shown.Role = map[bool]string{true: "follower", false: "leader"}[now.Following]
@@ -133,7 +174,7 @@ func (s *Server) status() *monitor.Status {
 		c := monitor.Client{
 			ID: member.ID, Name: member.Name, State: is.State.String(), Address: is.Address.String(), Window: []int64{}, Stamps: "none",
 			EventsPerSecond: float64(max(is.Done, was.Done)-was.Done) / seconds, Blocking: min(float64(is.Blocking-was.Blocking)/1e9/seconds, 1),
-			Late: is.Late, Rejected: is.Rejected, Exclusions: is.Exclusions,
+			Late: is.Late, LateShare: is.LateShare(), Unserved: is.Unserved, Rejected: is.Rejected, Exclusions: is.Exclusions,
 		}
 		if c.Blocking > most {
 			shown.Holder, most = c.ID, c.Blocking

@@ -29,6 +29,7 @@ type Observation struct {
 	Problem                         string          // why the server is not ready
 	Roster                          []config.Member
 	DiskFree                        float64 // below 0 without a journal
+	LateBudget                      float64
 	RingDepths                      []int
 	Estimates                       []ptp.Estimate
 }
@@ -109,6 +110,9 @@ func (s sink) ordering(seen *Observation) {
 	}
 	s.gauge("events_pending", "Events waiting for watermarks.", float64(e.Pending))
 	s.counter("forced_cuts_total", "Batches that a limit cut short.", e.Forced)
+	s.gauge("deadline_seconds", "The deadline in force, or 0.", float64(e.Deadline)/1e9)
+	s.counter("deadline_batches_total", "Batches that the deadline released.", e.ByDeadline)
+	s.gauge("late_budget_ratio", "Share of a client's events that a deadline may make late.", seen.LateBudget)
 	s.counter("exclusions_total", "Times that a client was excluded.", e.Exclusions)
 	s.gauge("model_epoch", "Number of the model in force.", float64(seen.Epoch))
 
@@ -138,6 +142,8 @@ func (s sink) clients(seen *Observation) {
 		// Not a counter: it outlives the process, and rate() would read a step back as a reset to 0.
 		s.gauge("client_last_number", "A client's last number that is committed or rejected.", float64(c.Done), "client", client)
 		s.counter("client_late_total", "A client's late events.", c.Late, "client", client)
+		s.gauge("client_late_ratio", "Share of a client's events that were late, since the process started.", c.LateShare(), "client", client)
+		s.flag("client_unserved", "1 while even the deadline's cap leaves a client over the late budget.", c.Unserved, "client", client)
 		s.counter("client_rejected_total", "A client's rejected events.", c.Rejected, "client", client)
 		s.counter("client_exclusions_total", "Times that a client was excluded.", c.Exclusions, "client", client)
 		s.gauge("client_buffered_bytes", "How much of its buffer a client uses.", float64(c.Buffered), "client", client)

@@ -37,6 +37,11 @@ type Status struct {
 	NextMessage      uint64  `json:"next_message"`
 	JournalBytes     int64   `json:"journal_bytes"`
 
+	Deadline        int64   `json:"deadline_ns"`                // in force; 0 for none
+	DeadlineProblem string  `json:"deadline_problem,omitempty"` // why the configured one is not
+	ByDeadline      uint64  `json:"deadline_batches"`
+	DeadlineShare   float64 `json:"deadline_share"` // of the last second's batches
+
 	// Holder is the client that the feed has waited for the most, or 0.
 	Holder  int      `json:"holder"`
 	Clients []Client `json:"clients"` // those that have logged in or are suspended
@@ -51,6 +56,8 @@ type Client struct {
 	EventsPerSecond float64 `json:"events_per_second"`
 	Blocking        float64 `json:"blocking"` // the share of the time for which the feed waited for it
 	Late            uint64  `json:"late"`
+	LateShare       float64 `json:"late_share"` // since the process started
+	Unserved        bool    `json:"unserved"`   // even the deadline's cap leaves it over the late budget
 	Rejected        uint64  `json:"rejected"`
 	Exclusions      uint64  `json:"exclusions"`
 
@@ -105,6 +112,7 @@ func (s *Status) Text(rows int) string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "%s   %s, %s, session %s\n", cmp.Or(plain(s.Problem), "ready"), plain(s.Role), plain(s.Mode), cmp.Or(plain(s.Session), "not begun"))
 	fmt.Fprintf(&text, "%.0f events/s in %.0f batches/s   hold p50 %s, p99 %s   %d waiting\n", s.EventsPerSecond, s.BatchesPerSecond, short(s.HoldP50), short(s.HoldP99), s.Pending)
+	text.WriteString(s.deadlineText())
 	clients := slices.Clone(s.Clients)
 	if at := slices.IndexFunc(clients, func(c Client) bool { return c.ID == s.Holder }); at >= 0 {
 		fmt.Fprintf(&text, "holding the feed up: client %d, %.0f%% of the time\n\n", s.Holder, 100*clients[at].Blocking)
@@ -113,22 +121,50 @@ func (s *Status) Text(rows int) string {
 	}
 	if rows > 0 && len(clients) > rows {
 		trouble := func(c Client) float64 {
+			if c.Unserved {
+				return 4
+			}
 			return c.Blocking + map[string]float64{"excluded": 3, "uncertain": 2, "offline": -1}[c.State]
 		}
 		slices.SortStableFunc(clients, func(a, b Client) int { return cmp.Compare(trouble(b), trouble(a)) })
 		clients = clients[:rows]
 	}
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "CLIENT\tSTATE\tEVENTS/S\tBLOCKING\tLATE\tOFFSET\tPPM\tUNCERTAINTY\tSTAMPS\tCORRECTIONS")
+	fmt.Fprintln(table, "CLIENT\tSTATE\tEVENTS/S\tBLOCKING\tLATE\tLATE SHARE\tOFFSET\tPPM\tUNCERTAINTY\tSTAMPS\tCORRECTIONS")
 	for _, c := range clients {
-		fmt.Fprintf(table, "%d %s\t%s\t%.0f\t%.0f%%\t%d\t%s\t%+.1f\t%s\t%s\t%s\n", c.ID, plain(c.Name), plain(c.State), c.EventsPerSecond,
-			100*c.Blocking, c.Late, short(c.Offset), c.DriftPPM, short(c.Uncertainty), plain(c.Stamps), bars(c.Window))
+		fmt.Fprintf(table, "%d %s\t%s\t%.0f\t%.0f%%\t%d\t%.2f%%\t%s\t%+.1f\t%s\t%s\t%s\n", c.ID, plain(c.Name), plain(c.State), c.EventsPerSecond,
+			100*c.Blocking, c.Late, 100*c.LateShare, short(c.Offset), c.DriftPPM, short(c.Uncertainty), plain(c.Stamps), bars(c.Window))
 	}
 	_ = table.Flush() // a Builder cannot fail
 	if hidden := len(s.Clients) - len(clients); hidden > 0 {
 		fmt.Fprintf(&text, "and %d more\n", hidden)
 	}
 	return text.String()
+}
+
+// deadlineText is one line, however many clients are unserved.
+func (s *Status) deadlineText() string {
+	const named = 8
+	switch {
+	case s.DeadlineProblem != "":
+		return "deadline not in force: " + plain(s.DeadlineProblem) + "\n"
+	case s.Deadline == 0:
+		return "no deadline in force\n"
+	}
+	text := fmt.Sprintf("deadline %s, which released %.0f%% of the batches", short(s.Deadline), 100*s.DeadlineShare)
+	var unserved []string
+	for _, c := range s.Clients {
+		if c.Unserved {
+			unserved = append(unserved, strconv.Itoa(c.ID))
+		}
+	}
+	if more := len(unserved) - named; more > 0 {
+		unserved = append(unserved[:named], fmt.Sprintf("and %d more", more))
+	}
+	if len(unserved) > 0 {
+		text += "   too slow even for its cap: client " + strings.Join(unserved, ", ")
+	}
+	return text + "\n"
 }
 
 // plain keeps text from acting on a terminal.

@@ -4,8 +4,10 @@
 
 /**
  * @typedef {{id: number, name: string, state: string, events_per_second: number, blocking: number, late: number,
+ *   late_share: number, unserved: boolean,
  *   timestamp_source: string, offset_ns: number, drift_ppm: number, uncertainty_ns: number, window_ns: number[]}} Client
  * @typedef {{ready: boolean, problem?: string, role: string, mode: string, session: string, events_per_second: number,
+ *   deadline_ns: number, deadline_problem?: string, deadline_share: number,
  *   batches_per_second: number, hold_p50_ns: number, hold_p99_ns: number, pending: number, holder: number, clients: Client[]}} Status
  */
 
@@ -13,7 +15,7 @@ const SVG = "http://www.w3.org/2000/svg";
 const POINTS = 120;
 const BINS = 24;
 /** @type {Record<string, number[]>} */
-const series = { "rate-line": [], "hold-line": [] };
+const series = { "rate-line": [], "hold-line": [], "deadline-line": [] };
 
 /** @param {string} id */
 function element(id) {
@@ -75,9 +77,11 @@ function histogram(corrections) {
 function row(c) {
   const measured = c.window_ns.length > 0;
   const clock = [duration(c.offset_ns), `${c.drift_ppm.toFixed(1)} ppm`, duration(c.uncertainty_ns)];
-  const numbers = [whole(c.events_per_second), `${whole(100 * c.blocking)}%`, whole(c.late), ...clock.map((text) => (measured ? text : "–"))];
+  const numbers = [whole(c.events_per_second), `${whole(100 * c.blocking)}%`, whole(c.late)];
   const line = make("tr", "");
   line.append(make("td", `${c.id} ${c.name}`), make("td", c.state, c.state), ...numbers.map((text) => make("td", text, "n")));
+  line.append(make("td", `${(100 * c.late_share).toFixed(2)}%`, c.unserved ? "n unserved" : "n"));
+  line.append(...clock.map((text) => make("td", measured ? text : "–", "n")));
   line.append(make("td", c.timestamp_source), histogram(c.window_ns));
   return line;
 }
@@ -87,6 +91,7 @@ function show(s) {
   const holder = s.clients.find((c) => c.id === s.holder);
   const others = [...new Set(s.clients.map((c) => c.state))].filter((state) => state !== "live");
   const inState = (/** @type {string} */ state) => s.clients.filter((c) => c.state === state).length;
+  const unserved = s.clients.filter((c) => c.unserved).map((c) => `client ${c.id} ${c.name}`.trim());
   write({
     state: s.problem ?? "ready",
     about: `${s.role} · ${s.mode} · session ${s.session || "not begun"}`,
@@ -94,6 +99,9 @@ function show(s) {
     "rate-note": `in ${whole(s.batches_per_second)} batches/s`,
     hold: s.events_per_second > 0 ? duration(s.hold_p50_ns) : "–",
     "hold-note": `p99 ${s.events_per_second > 0 ? duration(s.hold_p99_ns) : "–"} · ${whole(s.pending)} waiting`,
+    deadline: s.deadline_ns > 0 ? duration(s.deadline_ns) : "not in force",
+    "deadline-note": s.deadline_problem ?? (s.deadline_ns > 0 ? `released ${whole(100 * s.deadline_share)}% of the batches` : ""),
+    unserved: `Too slow even for the deadline's cap: ${unserved.join(", ")}. Mend the host or link, or raise ordering.max_deadline.`,
     holder: holder ? `client ${holder.id} ${holder.name}` : "nobody",
     "holder-note": holder ? `for ${whole(100 * holder.blocking)}% of the last second` : "",
     live: `${inState("live")} live`,
@@ -101,10 +109,13 @@ function show(s) {
   });
   element("state").className = s.ready ? "ready" : "";
   element("holder-card").className = holder && holder.blocking > 0.5 && s.hold_p50_ns > 5e6 ? "alarm" : "";
+  element("deadline-card").className = s.deadline_problem ? "alarm" : "";
+  element("unserved").hidden = unserved.length === 0;
   element("clients").replaceChildren(...s.clients.map(row));
   element("empty").hidden = s.clients.length > 0;
   extend("rate-line", s.events_per_second);
   extend("hold-line", s.hold_p50_ns);
+  extend("deadline-line", s.deadline_ns);
 }
 
 async function refresh() {
