@@ -49,13 +49,13 @@ algorithm and not the production core. It exits 1, and names the place, if an or
 
 func newExplainCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:     "explain JOURNAL CLIENT:NUMBER CLIENT:NUMBER",
-		Short:   "Say why two events stand as they do",
-		Example: "  tommy explain tommy-journal 7:1204 12:88",
-		Args:    cobra.ExactArgs(3),
+		Use:     "explain JOURNAL CLIENT:NUMBER [CLIENT:NUMBER]",
+		Short:   "Say why an event left when it did, or why two events stand as they do",
+		Example: "  tommy explain tommy-journal 7:1204 12:88\n  tommy explain tommy-journal 7:1204",
+		Args:    cobra.RangeArgs(2, 3),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			update, finish := progressBar(cmd.ErrOrStderr(), "searching")
-			text, err := audit.Explain(cmd.Context(), journal.Dir(args[0]), args[1], args[2], update)
+			text, err := audit.Explain(cmd.Context(), journal.Dir(args[0]), args[1:], update)
 			if finish(); err == nil {
 				_, err = fmt.Fprint(cmd.OutOrStdout(), text)
 			}

@@ -22,6 +22,8 @@ type chapter struct {
 	clocks []core.Clock
 	events []feed.Event
 	logins []uint16
+	time   int64 // after the start
+	notes  []ledger.DeadlineNote
 }
 
 func must(t *testing.T, err error) {
@@ -55,12 +57,17 @@ func (tl *teller) setModel(clocks []core.Clock) {
 }
 
 // release makes each event arrive 1 µs later for each step of its client's id.
-func (tl *teller) release() {
+func (tl *teller) release() { tl.write(tl.core.Release(make([]core.Ranked, 0, 4096))) }
+
+func (tl *teller) write(ranked []core.Ranked) {
 	current, flags := &tl.story[len(tl.story)-1], feed.First
-	for _, r := range tl.core.Release(make([]core.Ranked, 0, 4096)) {
+	for _, r := range ranked {
 		tl.numbers[r.Client]++
 		if r.Forced {
 			flags |= feed.Forced
+		}
+		if r.Late {
+			flags |= feed.Late
 		}
 		if r.Last {
 			flags |= feed.Last
@@ -101,8 +108,16 @@ func (s story) write(t *testing.T) journal.Dir {
 	j, _, err := journal.Open(dir, journal.Config{SegmentSize: 8 << 10})
 	must(t, err)
 	for i, c := range s {
-		group := ledger.Group{Serial: uint64(i + 1), Time: start + int64(i), Session: mold.NewSession(start, mold.Session{}), First: max(j.Ledger.Next, 1)}
-		group.Notes = ledger.AppendEpoch(nil, 0.5)
+		group := ledger.Group{Serial: uint64(i + 1), Time: start + c.time + int64(i), Session: mold.NewSession(start, mold.Session{}), First: max(j.Ledger.Next, 1)}
+		if i == 0 {
+			group.Notes = ledger.AppendVersion(nil)
+		}
+		if c.clocks != nil {
+			group.Notes = ledger.AppendEpoch(group.Notes, 0.5)
+		}
+		for _, note := range c.notes {
+			group.Notes = note.Append(group.Notes)
+		}
 		for id := uint16(1); int(id) < len(c.clocks); id++ {
 			group.Notes = ledger.AppendClock(group.Notes, id, c.clocks[id], 50, ledger.StampsHardware)
 			if i == 0 {
@@ -246,8 +261,7 @@ func TestExplanations(t *testing.T) {
 		"1:1 1:1": "the same event twice",
 		"1 2:1":   "such as 7:1204",
 	} {
-		one, other, _ := strings.Cut(events, " ")
-		got, err := Explain(t.Context(), dir, one, other, nil)
+		got, err := Explain(t.Context(), dir, strings.Fields(events), nil)
 		if err != nil {
 			got = err.Error()
 		}

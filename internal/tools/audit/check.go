@@ -37,6 +37,7 @@ type checker struct {
 	previous released // the last of the batch before
 	session  string
 	races    races
+	doubt    doubt
 }
 
 // Check audits a whole journal, in memory that does not grow with it. A wrong order is a Fault
@@ -44,6 +45,7 @@ type checker struct {
 func Check(ctx context.Context, disk journal.Disk, progress func(done, total int64)) (*Report, error) {
 	c := &checker{report: newReport(disk.Path(""))}
 	c.onBatch, c.onMembership, c.onNotes = c.batch, c.report.countNotice, func(touched []uint16) {
+		c.doubt.follow(c)
 		c.report.sample(c.time, c.model, touched)
 	}
 	torn, err := c.walk(ctx, disk, progress)
@@ -70,6 +72,12 @@ func (c *checker) batch(batch client.Batch) error {
 	if c.previous.run != c.run {
 		c.last, c.place, c.races = c.last[:0], [wire.MaxClient + 1]int{}, races{}
 	}
+	c.doubt.follow(c)
+	cause := c.cause(&batch)
+	if cause == byDeadline {
+		c.checkDeadline(&batch)
+	}
+	c.report.countCause(cause, c.time, c.deadline.Deadline)
 	for i := range batch.Events {
 		c.checkEvent(&batch, &batch.Events[i])
 	}
@@ -97,7 +105,8 @@ func (c *checker) checkEvent(batch *client.Batch, event *client.Event) {
 		c.fault(batch, "event %s's corrected time does not follow from its timestamp and the model", name(event))
 	}
 	if event.Late {
-		return // the feed owns up that it is out of place
+		c.checkLate(batch, event)
+		return
 	}
 	for i := range c.last {
 		earlier := &c.last[i]

@@ -22,9 +22,12 @@ type target struct {
 
 	snapshot
 	batch    client.Batch
-	index    int // in the batch
-	order    int // in which it was found, from 1; 0 if it was not
+	index    int   // in the batch
+	order    int   // in which it was found, from 1; 0 if it was not
+	left     int64 // when its batch did
 	rejected wire.RejectReason
+
+	overtaker *target // of a late event, if the journal has it
 }
 
 func (s *target) event() *client.Event { return &s.batch.Events[s.index] }
@@ -39,25 +42,39 @@ func parseName(text string) (*target, error) {
 	return &target{client: uint16(c), number: n}, nil
 }
 
-var errFound = errors.New("both events are found")
+var errFound = errors.New("the events are found")
 
-// Explain says in plain words why two events, each named CLIENT:NUMBER, stand as they do.
-func Explain(ctx context.Context, disk journal.Disk, one, other string, progress func(done, total int64)) (string, error) {
-	a, errA := parseName(one)
-	b, errB := parseName(other)
-	if err := errors.Join(errA, errB); err != nil {
+// Explain says in plain words why the batch of an event, named CLIENT:NUMBER, left when it did.
+// Given two events, it also says why they stand as they do.
+func Explain(ctx context.Context, disk journal.Disk, names []string, progress func(done, total int64)) (string, error) {
+	var wanted []*target
+	for _, text := range names {
+		s, err := parseName(text)
+		if err != nil {
+			return "", err
+		}
+		if len(wanted) > 0 && s.client == wanted[0].client && s.number == wanted[0].number {
+			return "", errors.New("that is the same event twice; name two")
+		}
+		wanted = append(wanted, s)
+	}
+	if err := find(ctx, disk, wanted, progress); err != nil {
 		return "", err
 	}
-	if a.client == b.client && a.number == b.number {
-		return "", errors.New("that is the same event twice; name two")
+	slices.SortFunc(wanted, func(a, b *target) int { return a.order - b.order })
+	text := ""
+	for _, s := range wanted {
+		if s.event().Late {
+			if err := findOvertaker(ctx, disk, s, progress); err != nil {
+				return "", err
+			}
+		}
+		text += describe(s) + describeRelease(s)
 	}
-	if err := find(ctx, disk, []*target{a, b}, progress); err != nil {
-		return "", err
+	if len(wanted) == 2 {
+		text += "\n" + compare(wanted[0], wanted[1]) + "\n"
 	}
-	if b.order < a.order {
-		a, b = b, a
-	}
-	return describe(a) + describe(b) + "\n" + compare(a, b) + "\n", nil
+	return text, nil
 }
 
 func find(ctx context.Context, disk journal.Disk, wanted []*target, progress func(done, total int64)) error {
@@ -76,7 +93,7 @@ func find(ctx context.Context, disk journal.Disk, wanted []*target, progress fun
 			for _, s := range wanted {
 				if batch.Events[i].Client == s.client && batch.Events[i].Number == s.number && s.order == 0 {
 					found++
-					s.snapshot, s.batch, s.index, s.order = h.snapshot, batch, i, found
+					s.snapshot, s.batch, s.index, s.order, s.left = h.snapshot, batch, i, found, h.time
 					s.batch.Events = slices.Clone(batch.Events) // their payloads are not looked at
 				}
 			}
@@ -113,9 +130,10 @@ func describe(s *target) string {
   correction  %+d ns, within %+d to %+d ns of that (%d corrections, %s stamps, epoch %d)
   corrected   %s  on the sequencer's clock
   arrived     %s  %v after that
+  left        %s  %v after that
 `, name(e), s.batch.Rank, s.batch.Session, inspect.Time(e.Timestamp),
 		e.Corrected-e.Timestamp, adjusted+k.low-e.Corrected, adjusted+k.high-e.Corrected, len(k.window), k.stamps, s.model.epoch,
-		inspect.Time(e.Corrected), inspect.Time(e.Arrival), time.Duration(e.Arrival-e.Corrected))
+		inspect.Time(e.Corrected), inspect.Time(e.Arrival), time.Duration(e.Arrival-e.Corrected), inspect.Time(s.left), time.Duration(s.left-e.Arrival))
 	if e.Uncertain {
 		text += "  It is flagged uncertain: its client's clock was not known well enough, and the correction is only a best guess.\n"
 	}
@@ -149,6 +167,8 @@ func compare(a, b *target) string {
 		return text + shared(a, b)
 	case m.beats(x, y):
 		return text + fmt.Sprintf("So %s is ranked before %s.", first, second)
+	case y.Late && a.cause(&a.batch) == byDeadline:
+		return text + fmt.Sprintf("%s is behind all the same, because it is flagged late: the deadline had released %s without waiting for it.", second, first)
 	case y.Late:
 		return text + fmt.Sprintf("%s is behind all the same, because it is flagged late: its client was not live, and %s had been released without waiting for it.", second, first)
 	case x.Late:

@@ -5,6 +5,7 @@ package audit
 import (
 	"math/bits"
 	"slices"
+	"sync"
 
 	"example.com/tommy/client"
 	"example.com/tommy/internal/protocol/wire"
@@ -16,7 +17,8 @@ import (
 type clock struct {
 	anchor, offset, drift int64
 	window                []int64
-	low, high             int64 // the window's ends
+	low, high             int64        // the window's ends
+	centre                func() int64 // the correction in a corrected time; few clocks are ever asked
 	uncertainty           int64
 	stamps                ledger.Stamps
 }
@@ -52,16 +54,33 @@ func newModel(l *ledger.Ledger, last *model, touched []uint16) *model {
 	for _, id := range touched {
 		if c := &l.Clocks[id]; c.Size > 0 {
 			window := slices.Clone(c.Corrections[:c.Size])
-			m.clocks[id] = &clock{c.Anchor, c.Offset, c.Drift, window, slices.Min(window), slices.Max(window), c.Uncertainty, c.Stamps}
+			centre := sync.OnceValue(func() int64 { return medianOfMeans(window) })
+			m.clocks[id] = &clock{c.Anchor, c.Offset, c.Drift, window, slices.Min(window), slices.Max(window), centre, c.Uncertainty, c.Stamps}
 		}
 	}
 	return m
 }
 
+// medianOfMeans is over all ordered pairs of a window, and rounds down.
+func medianOfMeans(window []int64) int64 {
+	sums := make([]int64, 0, len(window)*len(window))
+	for _, a := range window {
+		for _, b := range window {
+			sums = append(sums, a+b)
+		}
+	}
+	slices.Sort(sums)
+	return (sums[(len(sums)-1)/2] + sums[len(sums)/2]) >> 2
+}
+
 // probability is that of a having happened before b. Both clients have a clock, and differ.
 func (m *model) probability(a, b *client.Event) float64 {
 	ca, cb := m.clocks[a.Client], m.clocks[b.Client]
-	x, y := ca.adjust(a.Timestamp), cb.adjust(b.Timestamp)
+	return precedes(ca, ca.adjust(a.Timestamp), cb, cb.adjust(b.Timestamp))
+}
+
+// precedes is the probability for two adjusted times, x and y.
+func precedes(ca *clock, x int64, cb *clock, y int64) float64 {
 	switch {
 	case x+ca.high < y+cb.low: // every pair that Algorithm 1 would count agrees
 		return 1
@@ -75,8 +94,14 @@ func (m *model) beats(a, b *client.Event) bool {
 	if a.Client == b.Client {
 		return a.Number < b.Number
 	}
+	ca, cb := m.clocks[a.Client], m.clocks[b.Client]
+	return m.prevails(ca, ca.adjust(a.Timestamp), cb, cb.adjust(b.Timestamp))
+}
+
+// prevails is beats for two adjusted times, x and y.
+func (m *model) prevails(ca *clock, x int64, cb *clock, y int64) bool {
 	// From 0.5 up, the first condition implies the second.
-	return m.probability(a, b) > m.threshold && (m.threshold >= 0.5 || m.probability(b, a) <= m.threshold)
+	return precedes(ca, x, cb, y) > m.threshold && (m.threshold >= 0.5 || precedes(cb, y, ca, x) <= m.threshold)
 }
 
 // chain returns how each event of a batch is reached from one of them, stepping only from an

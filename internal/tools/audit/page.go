@@ -15,26 +15,36 @@ import (
 var pageSource string
 
 var page = template.Must(template.New("audit").Funcs(template.FuncMap{
-	"offsets":       func(c *ClientReport) curve { return newCurve(c.Clock, func(s Sample) int64 { return s.Offset }) },
-	"uncertainties": func(c *ClientReport) curve { return newCurve(c.Clock, func(s Sample) int64 { return s.Uncertainty }) },
-	"percent":       func(count, of uint64) float64 { return 100 * float64(count) / float64(max(of, 1)) },
-	"join":          strings.Join,
+	"offsets": func(c *ClientReport) curve {
+		return newCurve(c.Clock, func(s Sample) (int64, int64) { return s.Time, s.Offset })
+	},
+	"uncertainties": func(c *ClientReport) curve {
+		return newCurve(c.Clock, func(s Sample) (int64, int64) { return s.Time, s.Uncertainty })
+	},
+	"deadlines": func(r *Report) curve {
+		return newCurve(r.Deadline, func(s DeadlineSample) (int64, int64) { return s.Time, s.Deadline })
+	},
+	"percent": func(count, of uint64) float64 { return 100 * float64(count) / float64(max(of, 1)) },
+	"join":    strings.Join,
 }).Parse(pageSource))
 
 // curve is a series scaled into a box of 100 by 100, with the labels of its axes.
 type curve struct{ Points, Low, High, From, To string }
 
-func newCurve(samples []Sample, value func(Sample) int64) (c curve) {
+func newCurve[T any](samples []T, point func(T) (at, value int64)) (c curve) {
 	if len(samples) == 0 {
 		return c
 	}
-	low, high, from, to := value(samples[0]), value(samples[0]), samples[0].Time, samples[0].Time
+	from, low := point(samples[0])
+	to, high := from, low
 	for _, s := range samples {
-		low, high, from, to = min(low, value(s)), max(high, value(s)), min(from, s.Time), max(to, s.Time)
+		at, value := point(s)
+		low, high, from, to = min(low, value), max(high, value), min(from, at), max(to, at)
 	}
 	var points strings.Builder
 	for _, s := range append(samples[:1:1], samples...) { // twice, so that a single sample shows as a dot
-		fmt.Fprintf(&points, "%.1f,%.1f ", 100*float64(s.Time-from)/float64(max(to-from, 1)), 100-100*float64(value(s)-low)/float64(max(high-low, 1)))
+		at, value := point(s)
+		fmt.Fprintf(&points, "%.1f,%.1f ", 100*float64(at-from)/float64(max(to-from, 1)), 100-100*float64(value-low)/float64(max(high-low, 1)))
 	}
 	clock := func(ns int64) string { return strings.Replace(inspect.Time(ns)[:19], "T", " ", 1) }
 	return curve{points.String(), time.Duration(low).String(), time.Duration(high).String(), clock(from), clock(to)}

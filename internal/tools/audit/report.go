@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,9 +12,6 @@ import (
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/wire"
 )
-
-// maxSamples bounds each client's series. A longer journal thins it out evenly.
-const maxSamples = 256
 
 // Report is the result of an audit.
 type Report struct {
@@ -32,7 +30,31 @@ type Report struct {
 	Faults     []Fault         `json:"faults"` // the first few
 	Clients    []*ClientReport `json:"clients"`
 
-	byID [wire.MaxClient + 1]*ClientReport
+	// UncheckedLate counts late events that only an earlier model or run can have overtaken.
+	UncheckedLate uint64 `json:"unchecked_late_events"`
+	Causes        Causes `json:"batches_by_cause"`
+	// Deadline is the one in force at each batch, thinned out. The least and the greatest are over all
+	// batches that had one.
+	Deadline         []DeadlineSample `json:"deadline"`
+	LeastDeadline    int64            `json:"least_deadline_ns"`
+	GreatestDeadline int64            `json:"greatest_deadline_ns"`
+
+	byID      [wire.MaxClient + 1]*ClientReport
+	deadlines thinner[DeadlineSample]
+}
+
+// Causes counts batches by why they left.
+type Causes struct {
+	Watermarks uint64 `json:"watermarks"`
+	Deadline   uint64 `json:"deadline"`
+	Late       uint64 `json:"late"`
+	Shutdown   uint64 `json:"shutdown"`
+}
+
+// DeadlineSample is the deadline in force at a time, or 0 for none.
+type DeadlineSample struct {
+	Time     int64 `json:"time"`
+	Deadline int64 `json:"deadline_ns"`
 }
 
 // Fault is a batch that is not where the model puts it.
@@ -54,6 +76,7 @@ type ClientReport struct {
 	Client     uint16   `json:"client"`
 	Events     uint64   `json:"events"`
 	Late       uint64   `json:"late"`
+	LateShare  float64  `json:"late_share"` // of its events on the feed
 	Uncertain  uint64   `json:"uncertain"`
 	Exclusions uint64   `json:"exclusions"`
 	Gained     uint64   `json:"gained"` // events ranked before another client's that arrived earlier
@@ -63,8 +86,7 @@ type ClientReport struct {
 	WorstUncertainty int64    `json:"worst_uncertainty_ns"`
 	Clock            []Sample `json:"clock"`
 
-	seen, stride int
-	last         Sample
+	thinner[Sample]
 }
 
 // Sample is a client's clock in one epoch. Its offset is the sequencer's clock minus the client's.
@@ -75,12 +97,12 @@ type Sample struct {
 }
 
 func newReport(journal string) *Report {
-	return &Report{Journal: journal, Faults: []Fault{}, Clients: []*ClientReport{}}
+	return &Report{Journal: journal, Faults: []Fault{}, Clients: []*ClientReport{}, Deadline: []DeadlineSample{}}
 }
 
 func (r *Report) of(id uint16) *ClientReport {
 	if r.byID[id] == nil {
-		r.byID[id] = &ClientReport{Client: id, Stamps: []string{}, Clock: []Sample{}, stride: 1}
+		r.byID[id] = &ClientReport{Client: id, Stamps: []string{}, Clock: []Sample{}}
 	}
 	return r.byID[id]
 }
@@ -109,6 +131,17 @@ func (r *Report) countBatch(batch *client.Batch, now int64, m *model) {
 	}
 }
 
+func (r *Report) countCause(why cause, now, deadline int64) {
+	r.Causes.Watermarks += count(why == byWatermarks)
+	r.Causes.Deadline += count(why == byDeadline)
+	r.Causes.Late += count(why == asLate)
+	r.Causes.Shutdown += count(why == atShutdown)
+	r.Deadline = r.deadlines.add(r.Deadline, DeadlineSample{now, deadline})
+	if deadline > 0 {
+		r.LeastDeadline, r.GreatestDeadline = min(cmp.Or(r.LeastDeadline, deadline), deadline), max(r.GreatestDeadline, deadline)
+	}
+}
+
 func count(holds bool) uint64 {
 	if holds {
 		return 1
@@ -123,26 +156,17 @@ func (r *Report) sample(now int64, m *model, touched []uint16) {
 			continue
 		}
 		c, local := r.of(id), now-k.offset
-		c.last = Sample{Time: now, Offset: k.adjust(local) - local, Uncertainty: k.uncertainty}
+		c.Clock = c.add(c.Clock, Sample{Time: now, Offset: k.adjust(local) - local, Uncertainty: k.uncertainty})
 		c.WorstUncertainty = max(c.WorstUncertainty, k.uncertainty)
 		if stamps := k.stamps.String(); !slices.Contains(c.Stamps, stamps) {
 			c.Stamps = append(c.Stamps, stamps)
 		}
-		if len(c.Clock) == maxSamples {
-			for i := range maxSamples / 2 {
-				c.Clock[i] = c.Clock[2*i]
-			}
-			c.Clock, c.stride = c.Clock[:maxSamples/2], 2*c.stride
-		}
-		if c.seen%c.stride == 0 {
-			c.Clock = append(c.Clock, c.last)
-		}
-		c.seen++
 	}
 }
 
 func (r *Report) finish(torn error) {
 	r.Sound = r.FaultCount == 0
+	r.Deadline = r.deadlines.finish(r.Deadline)
 	if torn != nil {
 		r.Torn = torn.Error()
 	}
@@ -150,9 +174,8 @@ func (r *Report) finish(torn error) {
 		if c == nil {
 			continue
 		}
-		if r.Clients = append(r.Clients, c); c.seen > 0 && c.Clock[len(c.Clock)-1] != c.last {
-			c.Clock = append(c.Clock, c.last)
-		}
+		c.Clock, c.LateShare = c.finish(c.Clock), float64(c.Late)/float64(max(c.Events, 1))
+		r.Clients = append(r.Clients, c)
 	}
 }
 
@@ -166,11 +189,35 @@ func (r *Report) Verdict() string {
 	if r.Unchecked > 0 {
 		text += fmt.Sprintf(" Pairs that no one model decided, and that are not checked: %d.", r.Unchecked)
 	}
+	if r.UncheckedLate > 0 {
+		text += fmt.Sprintf(" Late flags that no one model decided, and that are not checked: %d.", r.UncheckedLate)
+	}
 	if r.Torn != "" {
 		text += " The journal ends in an unfinished write, which was left out."
 	}
 	return text
 }
+
+// Releases says why the batches left, and under which deadlines.
+func (r *Report) Releases() string {
+	c := r.Causes
+	text := fmt.Sprintf("Batches that left by the watermarks: %d. By the deadline: %d. Late: %d. At shutdown: %d.", c.Watermarks, c.Deadline, c.Late, c.Shutdown)
+	if r.GreatestDeadline == 0 {
+		return text + " No deadline was in force."
+	}
+	return text + fmt.Sprintf(" The deadline was %s at first and %s at last, and ranged from %v to %v.", deadlineText(r.Deadline[0].Deadline),
+		deadlineText(r.deadlines.last.Deadline), time.Duration(r.LeastDeadline), time.Duration(r.GreatestDeadline))
+}
+
+func deadlineText(ns int64) string {
+	if ns == 0 {
+		return "off"
+	}
+	return time.Duration(ns).String()
+}
+
+// Lateness writes the late events with their share, finely enough to compare with a budget.
+func (c *ClientReport) Lateness() string { return fmt.Sprintf("%d (%.2f%%)", c.Late, 100*c.LateShare) }
 
 // Span returns the first and last offset.
 func (c *ClientReport) Span() string {
@@ -195,11 +242,11 @@ func (r *Report) String() string {
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "CLIENT\tEVENTS\tGAINED\tLOST\tLATE\tEXCLUDED\tSTAMPS\tUNCERTAINTY, LAST / WORST\tOFFSET, FIRST TO LAST")
 	for _, c := range r.Clients {
-		fmt.Fprintf(table, "%d\t%d\t%s\t%s\t%d\t%d\t%s\t%s\t%s\n", c.Client, c.Events, c.Share(c.Gained), c.Share(c.Lost),
-			c.Late, c.Exclusions, strings.Join(c.Stamps, ","), c.Uncertainties(), c.Span())
+		fmt.Fprintf(table, "%d\t%d\t%s\t%s\t%s\t%d\t%s\t%s\t%s\n", c.Client, c.Events, c.Share(c.Gained), c.Share(c.Lost),
+			c.Lateness(), c.Exclusions, strings.Join(c.Stamps, ","), c.Uncertainties(), c.Span())
 	}
 	_ = table.Flush() // a Builder cannot fail
-	fmt.Fprintf(&text, "\nGained and lost count events that went ahead of, or fell behind, their order of arrival.\n%s\n", r.Verdict())
+	fmt.Fprintf(&text, "\nGained and lost count events that went ahead of, or fell behind, their order of arrival.\n%s\n%s\n", r.Releases(), r.Verdict())
 	for _, fault := range r.Faults {
 		fmt.Fprintln(&text, " ", fault)
 	}
