@@ -34,7 +34,7 @@ func newDumpCommand() *cobra.Command {
 	flags.StringVar(&options.Format, "format", "text", "text or jsonl")
 	flags.StringVar(&options.Session, "session", "", "only the session with this `name`")
 	flags.Uint64Var(&options.From, "from", 0, "first message `number` to print")
-	flags.BoolVar(&options.Notes, "notes", false, "also print logins, rejections and model epochs")
+	flags.BoolVar(&options.Notes, "notes", false, "also print logins, rejections, model epochs and deadlines")
 	return cmd
 }
 

@@ -3,7 +3,10 @@ package main
 import (
 	"bytes"
 	"context"
+	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"path/filepath"
@@ -66,6 +69,69 @@ func TestJournalOfVersion1OpensWhole(t *testing.T) {
 	defer opened.Close()
 	if l := opened.Ledger; recovery != (journal.Recovery{}) || l.Done[1] != 2 || l.Done[2] != 2 || !l.Ended {
 		t.Errorf("open: %+v, done %v", recovery, l.Done[:3])
+	}
+}
+
+// The journal of version 2 is a real run with a deadline of 200 µs, which client 2 misses.
+func TestJournalOfVersion2ReadsAsItDid(t *testing.T) {
+	const golden = "testdata/journal-v2"
+	want, err := os.ReadFile(golden + ".jsonl")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if got, err := tommy(t, "journal", "dump", golden, "--notes", "--format", "jsonl"); err != nil || got != string(want) {
+		t.Errorf("dump: %v\n%s", err, got)
+	}
+	expectOutput(t, "format 2\n", "journal", "verify", golden)
+	expectOutput(t, "deadline 200µs from batch 0  released 1  floor", "journal", "dump", golden, "--notes")
+	expectOutput(t, "By the deadline: 1. Late: 1.", "audit", golden)
+	expectOutput(t, "first overtaken by 1:1", "explain", golden, "2:1")
+}
+
+func expectOutput(t *testing.T, want string, arguments ...string) {
+	t.Helper()
+	if got, err := tommy(t, arguments...); err != nil || !strings.Contains(got, want) {
+		t.Errorf("%v: %v\n%s\nwant %q", arguments, err, got, want)
+	}
+}
+
+func TestJournalOfVersion1GoesOnInVersion2(t *testing.T) {
+	dir := copyOfGolden(t)
+	expectOutput(t, "format 1\n", "journal", "verify", dir)
+	ctx, stop := context.WithTimeout(t.Context(), time.Minute)
+	defer stop()
+	started, stdout := io.Pipe()
+	serve, served := newRootCommand(), make(chan error, 1)
+	serve.SetArgs([]string{
+		"serve", "--journal", dir, "--deadline", "200us", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--feed", fmt.Sprint("239.77.0.8:", freePort(t)),
+	})
+	serve.SetOut(stdout)
+	serve.SetErr(io.Discard)
+	go func() {
+		err := serve.ExecuteContext(ctx)
+		stdout.CloseWithError(err)
+		served <- err
+	}()
+	var info struct{ Listen string }
+	if err := json.NewDecoder(started).Decode(&info); err != nil {
+		t.Fatal(err)
+	}
+	send := newRootCommand()
+	send.SetArgs([]string{"send", "--server", info.Listen})
+	send.SetIn(strings.NewReader("after the upgrade\n"))
+	err := send.ExecuteContext(ctx)
+	stop()
+	if err = errors.Join(err, <-served); err != nil {
+		t.Fatal(err)
+	}
+
+	expectOutput(t, "sound: 5 events in 5 batches", "journal", "verify", dir)
+	expectOutput(t, "format 2\n", "journal", "verify", dir)
+	expectOutput(t, "off at first and 200µs at last, and ranged from 200µs to 200µs.\nSound: 5 events", "audit", dir)
+	for segment, version := range map[uint64]string{1: "\x01", 2: "\x02"} {
+		if data, err := os.ReadFile(filepath.Join(dir, journal.SegmentName(segment))); err != nil || !bytes.HasPrefix(data, []byte("TOMYJRNL\x00\x00\x00"+version)) {
+			t.Errorf("segment %d: %v, %.12q", segment, err, data)
+		}
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"time"
 
 	"example.com/tommy/client"
 	"example.com/tommy/internal/protocol/mold"
@@ -17,7 +18,7 @@ type DumpOptions struct {
 	Format  string // "text" or "jsonl"
 	Session string // empty for all
 	From    uint64 // the first message number
-	Notes   bool   // also logins, rejections and model epochs
+	Notes   bool   // also logins, rejections, model epochs and deadlines
 }
 
 // Dump prints a journal's feed as 'tommy listen' would have. It returns a torn tail apart.
@@ -57,7 +58,7 @@ func Dump(ctx context.Context, disk journal.Disk, out io.Writer, options DumpOpt
 		}
 		session = group.Session
 		if options.Notes && len(group.Notes) > 0 {
-			notes.print(reader.Ledger, group.Next() > options.From)
+			notes.print(reader.Ledger, group, group.Next() > options.From)
 		}
 		return decoder.Decode(group)
 	})
@@ -79,11 +80,20 @@ type notePrinter struct {
 
 type record = map[string]any
 
-func (n *notePrinter) print(l *ledger.Ledger, wanted bool) {
+func (n *notePrinter) print(l *ledger.Ledger, group *ledger.Group, wanted bool) {
 	note := func(text string, fields record) {
 		if wanted {
 			_ = n.printer.Note(text, fields) // Flush reports a failure
 		}
+	}
+	if version := group.Version(); version != 0 {
+		note(fmt.Sprintf("format %d from here on", version), record{"type": "format", "format": version})
+	}
+	if ledger.StartsLeadership(group.Notes) {
+		note("a sequencer started or took over  "+Time(group.Time), record{"type": "leadership", "time": group.Time})
+	}
+	for deadline := range ledger.Deadlines(group.Notes) {
+		note(describeDeadline(deadline))
 	}
 	for id := range l.Clients {
 		before, after := &n.clients[id], &l.Clients[id]
@@ -118,4 +128,17 @@ func (n *notePrinter) print(l *ledger.Ledger, wanted bool) {
 		}
 	}
 	note(text, record{"type": "epoch", "epoch": l.Epoch, "threshold": l.Threshold, "clocks": clocks})
+}
+
+func describeDeadline(d ledger.DeadlineNote) (string, record) {
+	text := fmt.Sprintf("deadline %v from batch %d", time.Duration(d.Deadline), d.Rank)
+	fields := record{"type": "deadline", "rank": d.Rank, "deadline_ns": d.Deadline, "batches": d.Batches}
+	switch {
+	case d.Batches == 0:
+	case d.Floor == ledger.Draining:
+		text, fields["type"] = fmt.Sprintf("shutdown from batch %d  released %d", d.Rank, d.Batches), "shutdown"
+	default:
+		text, fields["floor"] = fmt.Sprintf("%s  released %d  floor %s", text, d.Batches, Time(d.Floor)), d.Floor
+	}
+	return text, fields
 }

@@ -13,6 +13,7 @@ import (
 
 // Summary is what a sound journal holds.
 type Summary struct {
+	Format   uint8  `json:"format"` // the version of its last group
 	Bytes    int64  `json:"bytes"`
 	Groups   uint64 `json:"groups"`
 	Sessions int    `json:"sessions"`
@@ -70,14 +71,15 @@ func Verify(ctx context.Context, disk journal.Disk) (summary Summary, err error)
 		summary.Torn = torn.Error()
 	}
 	end := reader.Ledger
+	summary.Format = end.Version()
 	summary.Bytes, summary.Epochs = reader.Consumed(), end.Epoch-firstEpoch
 	summary.Session, summary.Next, summary.Ended = end.Session.String(), end.Next, end.Ended
 	return summary, err
 }
 
 func (s Summary) String() string {
-	text := fmt.Sprintf("sound: %d events in %d batches, %d messages, %d epochs, %d sessions, %d bytes\n",
-		s.Events, s.Batches, s.Messages, s.Epochs, s.Sessions, s.Bytes)
+	text := fmt.Sprintf("sound: %d events in %d batches, %d messages, %d epochs, %d sessions, %d bytes, format %d\n",
+		s.Events, s.Batches, s.Messages, s.Epochs, s.Sessions, s.Bytes, s.Format)
 	if s.Ended {
 		text += fmt.Sprintf("session %s was ended after message %d\n", s.Session, s.Next-1)
 	} else {
