@@ -60,7 +60,7 @@ func TestEachBreachOfTheDeadlineIsFound(t *testing.T) {
 		{"1ns before its deadline of 50µs", 0, func(s story) { s[1].time-- }},
 		{"no deadline was in force", 0, func(s story) { s[1].notes[0].Deadline = 0 }},
 		{"does not beat its floor", 0, func(s story) { s[1].notes[0].Floor = start + 999_900 }},
-		{"does not beat its floor", 0, func(s story) { s[1].notes[0].Floor = start + 999_999; s[1].events[0].Flags |= feed.Forced }},
+		{"does not beat its floor", 0, func(s story) { s[1].notes[0].Floor = start + 999_949; s[1].events[0].Flags |= feed.Forced }},
 		{"does not beat its floor", 2, func(s story) { s[3].notes[0] = ledger.DeadlineNote{Rank: 2, Batches: 1, Deadline: 1, Floor: start} }},
 		{"but came first with probability", 1, func(s story) { s[2].events[0].Flags &^= feed.Late }},
 		{"2:2 is flagged late, but", 2, func(s story) { s[3].events[0].Flags |= feed.Late }},
@@ -86,7 +86,7 @@ func TestExplainSaysWhyABatchLeft(t *testing.T) {
 	for _, c := range [][2]string{
 		{"1:1", "left by the deadline of 50µs"},
 		{"2:1", "first overtaken by 1:1, at rank 0"},
-		{"2:1", "It arrived 30µs after that batch left.\n  It would have needed a deadline of about 81µs."},
+		{"2:1", "It arrived 30µs after that batch left.\n  It would have needed a deadline of about 81.05µs."},
 		{"2:2", "left by the watermarks of all live clients. The deadline was 80µs."},
 		{"1:2", "was shutting down"},
 		{"2:1 1:1", "the deadline had released 1:1 without waiting for it"},

@@ -205,6 +205,9 @@ func (r *Report) Releases() string {
 	if r.GreatestDeadline == 0 {
 		return text + " No deadline was in force."
 	}
+	if first := r.Deadline[0].Deadline; first == r.deadlines.last.Deadline && first == r.LeastDeadline && first == r.GreatestDeadline {
+		return text + fmt.Sprintf(" The deadline was %v.", time.Duration(first))
+	}
 	return text + fmt.Sprintf(" The deadline was %s at first and %s at last, and ranged from %v to %v.", deadlineText(r.Deadline[0].Deadline),
 		deadlineText(r.deadlines.last.Deadline), time.Duration(r.LeastDeadline), time.Duration(r.GreatestDeadline))
 }
