@@ -20,7 +20,7 @@ func newSimCommand() *cobra.Command {
 		Long: "Run the production clock estimator and ordering core on virtual clocks, where the true order\n" +
 			"is known. After a warm-up, it scores many separate moments of events, each by the model in\n" +
 			"force at the time. The same flags give the same output.",
-		Example: "  tommy sim --gap 1us --seed 1 --json\n  tommy sim --latency delays.txt --gap 200ns --spacing poisson\n  tommy sim --report report",
+		Example: "  tommy sim --gap 1us --seed 1 --json\n  tommy sim --latency delays.txt --gap 200ns --spacing poisson\n  tommy sim --deadline auto --far 300us\n  tommy sim --report report",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			switch {
@@ -43,6 +43,7 @@ func newSimCommand() *cobra.Command {
 	addSimFlags(cmd, &config)
 	cmd.MarkFlagsMutuallyExclusive("report", "json")
 	cmd.MarkFlagsMutuallyExclusive("report", "gap")
+	cmd.MarkFlagsMutuallyExclusive("report", "deadline")
 	return cmd
 }
 
@@ -76,9 +77,15 @@ func addSimFlags(cmd *cobra.Command, c *sim.Config) {
 	f.DurationVar(&c.Duration, "duration", c.Duration, "simulated time over which the moments are spread")
 	f.IntVar(&c.Group, "ras-window", c.Group, "events in each window of the score")
 
+	f.Var(&c.Deadline, "deadline", "also try this deadline on a steady stream that lasts for --duration: a duration, auto or off")
+	f.IntVar(&c.Rate, "rate", c.Rate, "events a second in that stream")
+	f.Float64Var(&c.LateBudget, "late-budget", c.LateBudget, "`share` of each client's events that may be late")
+	f.DurationVar(&c.MaxDeadline, "max-deadline", c.MaxDeadline, "most that auto may choose")
+
 	f.StringVar(&c.Latency, "latency", c.Latency, "one-way delays: a `file` of nanoseconds, one a line, or leaf-spine-1.0,\nleaf-spine-0.3, congested, exponential, lognormal, normal, pareto or uniform")
 	f.StringVar(&c.Fit, "fit", c.Fit, "draw delays from a shape fitted to them: none, normal, bimodal or pareto")
 	f.DurationVar(&c.Asymmetry, "asymmetry", c.Asymmetry, "deviation of half the difference between a path's two directions")
+	f.DurationVar(&c.Far, "far", c.Far, "put client 1 this much further away, in both directions")
 	f.DurationVar(&c.Offset, "offset", c.Offset, "deviation of the clocks' offsets")
 	f.Float64Var(&c.Drift, "drift", c.Drift, "deviation of the clocks' drifts, in `ppm`")
 	f.Float64Var(&c.Wander, "wander", c.Wander, "random walk of each drift, in `ppb` per √s")

@@ -23,6 +23,8 @@ const (
 	maxSamples = 20_000_000
 	maxEvents  = 20_000_000
 	maxMoment  = time.Minute
+	// maxMessages bounds the events and heartbeats of a stream.
+	maxMessages = 10_000_000
 )
 
 // Config is one simulation.
@@ -41,6 +43,8 @@ type World struct {
 	Wander    float64       `json:"wander_ppb"`
 	Noise     time.Duration `json:"noise_ns"`
 	Asymmetry time.Duration `json:"asymmetry_ns"`
+	// Far is added to both directions of the first client's path.
+	Far time.Duration `json:"far_ns"`
 	// Latency is one of Latencies, or a file. Fit is one of Fits.
 	Latency        string        `json:"latency"`
 	Fit            string        `json:"fit"`
@@ -66,6 +70,13 @@ type Load struct {
 	MaxSpan   time.Duration `json:"max_span_ns"`
 	// Senders is how many of the clients take part in a moment. Zero means all.
 	Senders int `json:"-"`
+	// A Deadline is tried on a stream of Rate events a second, apart from the moments.
+	Deadline    Deadline      `json:"deadline"`
+	Rate        int           `json:"rate"`
+	LateBudget  float64       `json:"late_budget"`
+	MaxDeadline time.Duration `json:"max_deadline_ns"`
+	// SkipSearch spares a tuned deadline the comparison with the best fixed one.
+	SkipSearch bool `json:"-"`
 }
 
 // Default returns the paper's workload, with the server's default settings.
@@ -81,6 +92,7 @@ func Default() Config {
 		Load{
 			Events: 200, Gap: time.Microsecond, Spacing: Even, Group: 25,
 			Threshold: server.Ordering.Threshold, MaxBatch: server.Ordering.MaxBatch, MaxSpan: server.Ordering.MaxSpan,
+			Rate: 10_000, LateBudget: server.Ordering.LateBudget, MaxDeadline: server.Ordering.MaxDeadline,
 		},
 	}
 }
@@ -92,6 +104,10 @@ func (c Config) Validate() error {
 	}
 	if c.Events*c.Moments > maxEvents {
 		return fmt.Errorf("--events times --moments is over %d; lower one of them", maxEvents)
+	}
+	perSecond := float64(c.Rate) + float64(c.Clients)/config.Default().Ordering.Heartbeat.Seconds()
+	if c.Deadline.on() && perSecond*c.Duration.Seconds() > maxMessages {
+		return fmt.Errorf("the stream needs over %d events and heartbeats; lower --rate, --clients or --duration", maxMessages)
 	}
 	shortest := min(c.ProbeInterval, c.Refresh, wanderStep)
 	if int64(c.Clients)*int64((c.WarmUp+c.Duration+c.length())/shortest) > maxSamples {
@@ -108,6 +124,7 @@ func (w World) validate() error {
 		between("wander", w.Wander, 0, 10_000),
 		between("noise", w.Noise, 0, 100*time.Microsecond),
 		between("asymmetry", w.Asymmetry, 0, time.Millisecond),
+		between("far", w.Far, 0, 100*time.Millisecond),
 		between("probe-interval", w.ProbeInterval, time.Millisecond, time.Minute),
 		between("refresh", w.Refresh, 10*time.Millisecond, time.Minute),
 		between("max-uncertainty", w.MaxUncertainty, time.Nanosecond, time.Minute),
@@ -130,6 +147,9 @@ func (l Load) validate() error {
 		between("threshold", l.Threshold, 0, 0.9999),
 		between("max-batch", l.MaxBatch, 1, feed.MaxBatch),
 		between("max-span", l.MaxSpan, time.Nanosecond, time.Second),
+		between("rate", l.Rate, 1, maxMessages),
+		between("late-budget", l.LateBudget, 1e-6, 0.5),
+		between("max-deadline", l.MaxDeadline, time.Microsecond, time.Second),
 	)
 	if err == nil && l.length() > maxMoment {
 		return fmt.Errorf("--events times --gap is over %v; lower one of them", maxMoment)

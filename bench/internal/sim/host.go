@@ -27,6 +27,7 @@ const (
 	fitStream
 	momentStream
 	eventStream
+	trafficStream
 )
 
 func (w World) random(stream, index int) *rand.Rand {
@@ -87,6 +88,10 @@ func newHost(w World, index int, delays distribution) *host {
 	}
 	longer := 2 * jitter(r, w.Asymmetry)
 	h.forward, h.backward = link{distribution: delays, extra: max(longer, 0)}, link{distribution: delays, extra: max(-longer, 0)}
+	if index == 0 {
+		h.forward.extra += int64(w.Far)
+		h.backward.extra += int64(w.Far)
+	}
 	if w.Latency == Congested {
 		h.forward.congestion = &congestion{random: w.random(forwardStream, index)}
 		h.backward.congestion = &congestion{random: w.random(backwardStream, index)}

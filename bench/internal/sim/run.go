@@ -40,8 +40,19 @@ func Run(ctx context.Context, world World, loads ...Load) ([]Result, error) {
 		}
 	}
 	results, moments := make([]Result, len(trials)), float64(world.Moments)
+	var s *stream
 	for i, t := range trials {
 		r := t.result
+		if t.Deadline.on() {
+			if s == nil || s.rate != t.Rate || s.threshold != t.Threshold {
+				if s, err = h.stream(t.Rate, t.Threshold); err != nil {
+					return nil, err
+				}
+			}
+			if r.Deadline, err = s.measure(ctx, t.Load); err != nil {
+				return nil, err
+			}
+		}
 		r.ProbeRate, r.PaperStable, r.Stable = h.probeRate(), paperStable/moments, stable/moments
 		for _, method := range Methods() {
 			r.RAS[method] /= moments
@@ -67,6 +78,8 @@ type Result struct {
 	Forced      int                `json:"forced_batches"`
 	Uncertain   int                `json:"uncertain_events"`
 	ProbeRate   float64            `json:"probes_per_second"`
+	// Deadline is nil if that is off.
+	Deadline *Outcome `json:"deadline,omitempty"`
 	// PaperStable and Stable are the paper's stable time in nanoseconds, with its windows and with Tommy's.
 	PaperStable float64 `json:"-"`
 	Stable      float64 `json:"-"`
@@ -150,6 +163,9 @@ func (r Result) String() string {
 		}
 	}
 	fmt.Fprintf(table, "\n%d events in %d batches; %d cuts forced, %d events flagged uncertain\n", r.Events, r.Batches, r.Forced, r.Uncertain)
+	if r.Deadline != nil {
+		r.Deadline.print(table, c)
+	}
 	_ = table.Flush() // a strings.Builder cannot fail
 	return page.String()
 }
