@@ -3,6 +3,8 @@ package bench
 import (
 	"encoding/csv"
 	"encoding/json"
+	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -39,10 +41,32 @@ func TestSimPrintsEveryMethod(t *testing.T) {
 	}
 }
 
+func TestSimTriesADeadlineOnlyIfGivenOne(t *testing.T) {
+	if text, err := runSmallSim(t, "--json"); err != nil || strings.Contains(text, `"deadline"`) {
+		t.Errorf("%v in %s", err, text)
+	}
+	for _, deadline := range []string{"50µs", "auto", "off"} {
+		page, pageErr := runSmallSim(t, "--deadline", deadline, "--far", "300us")
+		text, err := runSmallSim(t, "--deadline", deadline, "--far", "300us", "--json")
+		var result sim.Result
+		if err := errors.Join(pageErr, err, json.Unmarshal([]byte(text), &result)); err != nil {
+			t.Fatal(err)
+		}
+		o := result.Deadline
+		if o == nil || len(o.LateShares) != 3 || result.Config.Deadline.String() != deadline || (o.HoldRatio > 0) != (deadline == "auto") {
+			t.Fatalf("%s gave %s", deadline, text)
+		}
+		if !strings.Contains(page, "\n"+deadline+" ") || !strings.Contains(page, fmt.Sprintf(" %.3f%%\n", 100*o.WorstLateShare)) {
+			t.Errorf("%s gave %s", deadline, page)
+		}
+	}
+}
+
 func TestSimNamesTheBadFlag(t *testing.T) {
 	for _, args := range []string{
 		"--clients 1", "--gap -1us", "--gap 1s", "--drift NaN", "--spacing odd", "--fit cubic", "--latency no-such-file",
 		"--threshold 1", "--moments 0", "--probe-interval 0", "--seeds 3", "--warm-up 1h --clients 1000", "--report=",
+		"--deadline soon", "--deadline -1us", "--far -1us", "--rate 0", "--late-budget 0", "--max-deadline 0", "--rate 10000000 --deadline off",
 	} {
 		flag := strings.TrimSuffix(strings.Fields(args)[0], "=")
 		if _, err := runSmallSim(t, strings.Fields(args)...); err == nil || !strings.Contains(err.Error(), flag) {
@@ -64,7 +88,7 @@ func TestSimReport(t *testing.T) {
 	if err != nil || !strings.Contains(string(html), "&lt;b&gt;.txt") {
 		t.Fatalf("the page does not show the file's name as text: %v", err)
 	}
-	names := strings.Fields("gap gap-poisson threshold clients events-whole events-windowed latency fit asymmetry probe-interval drift stable-time speed-up calibration")
+	names := strings.Fields("gap gap-poisson threshold clients events-whole events-windowed latency fit asymmetry probe-interval drift stable-time speed-up calibration deadline-fairness deadline-late deadline-hold")
 	if plots := strings.Count(string(html), `src="data:image/svg`); plots != len(names) {
 		t.Errorf("%d plots, want %d", plots, len(names))
 	}

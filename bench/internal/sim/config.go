@@ -71,7 +71,7 @@ type Load struct {
 	// Senders is how many of the clients take part in a moment. Zero means all.
 	Senders int `json:"-"`
 	// A Deadline is tried on a stream of Rate events a second, apart from the moments.
-	Deadline    Deadline      `json:"deadline"`
+	Deadline    Deadline      `json:"deadline,omitzero"`
 	Rate        int           `json:"rate"`
 	LateBudget  float64       `json:"late_budget"`
 	MaxDeadline time.Duration `json:"max_deadline_ns"`
@@ -106,7 +106,7 @@ func (c Config) Validate() error {
 		return fmt.Errorf("--events times --moments is over %d; lower one of them", maxEvents)
 	}
 	perSecond := float64(c.Rate) + float64(c.Clients)/config.Default().Ordering.Heartbeat.Seconds()
-	if c.Deadline.on() && perSecond*c.Duration.Seconds() > maxMessages {
+	if c.Deadline.given && perSecond*c.Duration.Seconds() > maxMessages {
 		return fmt.Errorf("the stream needs over %d events and heartbeats; lower --rate, --clients or --duration", maxMessages)
 	}
 	shortest := min(c.ProbeInterval, c.Refresh, wanderStep)

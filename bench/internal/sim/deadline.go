@@ -12,22 +12,38 @@ import (
 	"example.com/tommy/internal/tools/paper"
 )
 
-// Deadline is the server's setting. JSON has it as the flag does.
-type Deadline struct{ config.Deadline }
+// Deadline is the server's setting, to be tried on a stream. The zero Deadline asks for no stream,
+// unlike "off". JSON has it as the flag does.
+type Deadline struct {
+	config.Deadline
+	given bool
+}
 
 // Fixed returns a deadline that is not tuned.
-func Fixed(d time.Duration) Deadline { return Deadline{config.Deadline{Fixed: d}} }
+func Fixed(d time.Duration) Deadline { return Deadline{config.Deadline{Fixed: d}, true} }
 
 // Auto returns the deadline that is tuned.
-func Auto() Deadline { return Deadline{config.Deadline{Auto: true}} }
+func Auto() Deadline { return Deadline{config.Deadline{Auto: true}, true} }
+
+// Set implements pflag.Value.
+func (d *Deadline) Set(text string) error {
+	d.given = true
+	return d.Deadline.Set(text)
+}
+
+// String is empty for the zero Deadline.
+func (d Deadline) String() string {
+	if !d.given {
+		return ""
+	}
+	return d.Deadline.String()
+}
 
 // MarshalText implements encoding.TextMarshaler.
 func (d Deadline) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Deadline) UnmarshalText(text []byte) error { return d.Set(string(text)) }
-
-func (d Deadline) on() bool { return d != Deadline{} }
 
 // Outcome is what a deadline did to a stream, from its first event to its last.
 type Outcome struct {
@@ -40,6 +56,8 @@ type Outcome struct {
 	MeanDeadline time.Duration `json:"mean_deadline_ns"`
 	LastDeadline time.Duration `json:"last_deadline_ns"`
 	LateShare    float64       `json:"late_share"`
+	// LateShares has each client's own, from client 1 on.
+	LateShares []float64 `json:"late_shares"`
 	// Clients are numbered from 1. WorstClient is 0 if none was late.
 	WorstClient    int     `json:"worst_client"`
 	WorstLateShare float64 `json:"worst_late_share"`
@@ -66,7 +84,8 @@ func (r *replay) outcome(window int) *Outcome {
 	o.MeanHold, o.P99Hold = time.Duration(held/events), time.Duration(r.holds[len(r.holds)*99/100])
 	for client := range r.late {
 		share := r.lateShare(client)
-		if late += r.late[client]; share > o.WorstLateShare {
+		late, o.LateShares = late+r.late[client], append(o.LateShares, share)
+		if share > o.WorstLateShare {
 			o.WorstClient, o.WorstLateShare = int(clientID(client)), share
 		}
 		if share > r.policy.Budget {
@@ -142,6 +161,9 @@ func (o *Outcome) print(table io.Writer, c Config) {
 	}
 	if len(o.Unserved) > 0 {
 		fmt.Fprintf(table, "\nUnserved even at %v: clients %v", c.MaxDeadline, o.Unserved)
+	}
+	if c.Deadline.Deadline == (config.Deadline{}) {
+		fmt.Fprint(table, "\nA server would hold events for less: it asks quiet clients for heartbeats, which is not simulated")
 	}
 	if o.HoldRatio > 0 {
 		fmt.Fprintf(table, "\nMean hold of auto over that of the best fixed deadline within the budget: %.2f", o.HoldRatio)

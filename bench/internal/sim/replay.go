@@ -8,8 +8,6 @@ import (
 	"example.com/tommy/internal/sequencer/deadline"
 )
 
-const noFloor = math.MinInt64
-
 // replay plays a stream to the core and the tuner, as a sequencer would that takes no time and wakes on the dot.
 type replay struct {
 	*stream
@@ -27,8 +25,8 @@ type replay struct {
 	overBudget   bool
 	deadlines    float64 // the sum of those that the events met
 
-	// watch, if not nil, sees each pass: what arrived, if anything, the floor, and what left.
-	watch func(now int64, arrived *message, floor int64, released []core.Ranked)
+	// watch, if not nil, sees each pass: what arrived, if anything, and what left.
+	watch func(now int64, arrived *message, released []core.Ranked)
 }
 
 func (s *stream) newReplay(load Load, d Deadline) (*replay, error) {
@@ -67,7 +65,7 @@ func (r *replay) play(ctx context.Context, giveUp bool) error {
 }
 
 func (r *replay) wakeBefore(t int64) {
-	for r.due < t-r.tuner.Deadline() {
+	for r.policy.On() && r.due < t-r.tuner.Deadline() {
 		r.release(r.due+r.tuner.Deadline(), nil)
 	}
 }
@@ -96,11 +94,10 @@ func (r *replay) release(now int64, arrived *message) {
 		r.ranked = make([]core.Ranked, 0, 2*room)
 	}
 	var released []core.Ranked
-	floor := now - r.tuner.Deadline()
-	if floor >= r.due {
+	if floor := now - r.tuner.Deadline(); r.policy.On() && floor >= r.due {
 		released, r.due = r.core.ReleaseBy(r.ranked, floor)
 	} else {
-		released, floor = r.core.Release(r.ranked), noFloor
+		released = r.core.Release(r.ranked)
 	}
 	for _, e := range released {
 		m := r.waiting[e.Client][0]
@@ -114,7 +111,7 @@ func (r *replay) release(now int64, arrived *message) {
 		}
 	}
 	if r.watch != nil {
-		r.watch(now, arrived, floor, released)
+		r.watch(now, arrived, released)
 	}
 }
 

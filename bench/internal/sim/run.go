@@ -43,7 +43,7 @@ func Run(ctx context.Context, world World, loads ...Load) ([]Result, error) {
 	var s *stream
 	for i, t := range trials {
 		r := t.result
-		if t.Deadline.on() {
+		if t.Deadline.given {
 			if s == nil || s.rate != t.Rate || s.threshold != t.Threshold {
 				if s, err = h.stream(t.Rate, t.Threshold); err != nil {
 					return nil, err
@@ -78,7 +78,7 @@ type Result struct {
 	Forced      int                `json:"forced_batches"`
 	Uncertain   int                `json:"uncertain_events"`
 	ProbeRate   float64            `json:"probes_per_second"`
-	// Deadline is nil if that is off.
+	// Deadline is nil unless one was given.
 	Deadline *Outcome `json:"deadline,omitempty"`
 	// PaperStable and Stable are the paper's stable time in nanoseconds, with its windows and with Tommy's.
 	PaperStable float64 `json:"-"`

@@ -29,7 +29,7 @@ func spaced(config sim.Config, spacing string) sim.Config {
 func fractions(n int) []int { return slices.Compact([]int{max(n/8, 2), max(n/4, 2), max(n/2, 2), n}) }
 
 func experiments(base sim.Config) []sweep {
-	return slices.Concat(gapExperiments(base), loadExperiments(base), networkExperiments(few(base)), clockExperiments(few(base)))
+	return slices.Concat(gapExperiments(base), loadExperiments(base), networkExperiments(few(base)), clockExperiments(few(base)), deadlineExperiments(few(base)))
 }
 
 func scoreFigure(name, title, xLabel, caption string) figure {

@@ -27,6 +27,8 @@ type figure struct {
 	details              []string // names of the points' details
 	series               []series
 	bars, logY, diagonal bool
+	closeUp              bool // the y axis spans only the values
+	apart                bool // the last setting is of another kind, so no line leads to it
 }
 
 type series struct {
@@ -139,6 +141,9 @@ func (f figure) add(p *plot.Plot, i int) ([]plot.Thumbnailer, error) {
 	if err != nil {
 		return nil, err
 	}
+	if f.apart {
+		line.XYs = line.XYs[:len(line.XYs)-1]
+	}
 	line.Color, line.Width, line.Dashes = colour, 1.5, plotutil.Dashes(i%2)
 	marks.Color, marks.Shape, marks.Radius = colour, plotutil.Shape(i), 3
 	p.Add(line, marks)
@@ -149,6 +154,7 @@ func (f figure) setRange(p *plot.Plot) {
 	switch {
 	case f.diagonal:
 		p.X.Min, p.X.Max, p.Y.Min, p.Y.Max = min(p.X.Min, 0.5), 1, min(p.Y.Min, 0.5), 1
+	case f.closeUp:
 	case f.logY:
 		p.Y.Scale, p.Y.Tick.Marker = plot.LogScale{}, plot.LogTicks{Prec: -1}
 		p.Y.Min, p.Y.Max = min(p.Y.Min, 1), max(p.Y.Max, 100)
