@@ -41,7 +41,8 @@ func TestAShortDeadlineMakesTheFarClientLate(t *testing.T) {
 
 func TestAutoServesTheFarClientAlmostAsWellAsTheBestFixedDeadline(t *testing.T) {
 	c := withFarClient(Auto())
-	c.Duration = 8 * time.Second
+	// With 3,000 events each, the budget is only three late ones.
+	c.Clients, c.Rate, c.Duration = 10, 1000, 30*time.Second
 	o := run(t, c).Deadline
 	if o.OverBudget > 0 || o.BestFixed == nil || o.BestFixed.OverBudget > 0 || o.HoldRatio < 0.9 || o.HoldRatio > 1.25 {
 		t.Fatalf("%+v against %+v", o, o.BestFixed)

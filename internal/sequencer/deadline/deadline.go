@@ -34,6 +34,10 @@ const (
 	// Each tick in which events came, the deadline may fall by one part in fallShare: to half in 0.44 s.
 	tick      = int64(10 * time.Millisecond)
 	fallShare = 64
+	// The cap at which it starts is only a guess, so it falls faster until it first meets a need.
+	firstFallShare = 16
+	// headroom is the most that is added to what a client needs, as a share of that.
+	headroom = 0.125
 	// A client's record is halved once it has enough events for sample late ones, or after memory.
 	sample = 32
 	memory = int64(time.Minute)
@@ -49,6 +53,7 @@ type Tuner struct {
 	changed  []int   // the clients with events since the last tick
 	tickAt   int64
 	halveAt  int64
+	fall     int64 // firstFallShare, and then fallShare
 }
 
 // NewTuner returns a Tuner for clients numbered from 0. A tuned deadline starts at its cap, so
@@ -57,7 +62,7 @@ func NewTuner(policy Policy, clients int) *Tuner {
 	if !policy.Auto {
 		return &Tuner{policy: policy, deadline: policy.Fixed}
 	}
-	return &Tuner{policy: policy, deadline: policy.Max, recent: newRecent(policy.Max), clients: make([]record, clients), wants: make([]int64, clients), changed: make([]int, 0, clients)}
+	return &Tuner{policy: policy, deadline: policy.Max, fall: firstFallShare, recent: newRecent(policy.Max), clients: make([]record, clients), wants: make([]int64, clients), changed: make([]int, 0, clients)}
 }
 
 // Deadline returns the one in force, or 0 if there is none.
@@ -81,6 +86,9 @@ func (t *Tuner) Observe(client int, corrected, arrival int64, late bool) {
 		r.changed, t.changed = true, append(t.changed, client)
 	}
 	r.events++
+	if late {
+		r.late++
+	}
 	successor, found := t.recent.after(corrected)
 	t.recent.add(min(corrected, arrival))
 	if !found && !late {
@@ -128,7 +136,10 @@ func (t *Tuner) Advance(now int64) {
 			t.review(client)
 		}
 	}
-	t.deadline = max(slices.Max(t.wants), shortest, t.deadline-t.deadline/fallShare)
+	wanted := max(slices.Max(t.wants), shortest)
+	if t.deadline -= t.deadline / t.fall; t.deadline <= wanted {
+		t.deadline, t.fall = wanted, fallShare
+	}
 }
 
 // review works out the deadline that a client wants. It aims at half the budget, since the next
@@ -144,5 +155,8 @@ func (t *Tuner) review(client int) {
 	} else if r.hopeless > 0 {
 		allowed = min(allowed, max(uint32(budget)-min(uint32(budget), r.hopeless), 1))
 	}
-	t.wants[client] = min(r.meetingAllBut(allowed), limit)
+	// A client's worst needs so far understate the next ones. That matters most for a far client,
+	// which no other's needs cover. So it gets headroom as it uses up its budget.
+	want, used := r.meetingAllBut(allowed), min(float64(r.late)/(budget+1), 1)
+	t.wants[client] = min(want+int64(float64(want)*used*headroom), limit)
 }

@@ -79,6 +79,12 @@ func (o outcome) check(t *testing.T, served int, low, high int64) {
 
 func TestItFallsToWhatTheClientsNeed(t *testing.T) { play(20, near).check(t, 10, 20*us, 50*us) }
 
+func TestItLeavesTheCapWithinASecond(t *testing.T) {
+	if last := play(1, near).tuner.Deadline(); last > 50*us {
+		t.Errorf("the deadline is still %d ns", last)
+	}
+}
+
 func TestSlowIsNotLateIfAllAreEquallySlow(t *testing.T) {
 	play(10, func(*rand.Rand, int, int64) int64 { return 500 * us }).check(t, 10, 0, 2*us)
 }

@@ -12,6 +12,7 @@ const (
 // record is what one client's recent events needed.
 type record struct {
 	events   uint32
+	late     uint32
 	hopeless uint32 // needed more than the cap
 	top      int    // no higher bucket is in use
 	changed  bool
@@ -53,7 +54,7 @@ func (r *record) meetingAllBut(allowed uint32) int64 {
 
 // halve rounds the running sum and not each bucket, or a thin tail would vanish at once.
 func (r *record) halve() {
-	r.events, r.hopeless = r.events/2, r.hopeless/2
+	r.events, r.late, r.hopeless = r.events/2, r.late/2, r.hopeless/2
 	carry := uint32(0)
 	for bucket := r.top; bucket >= 0; bucket-- {
 		sum := r.needs[bucket] + carry
