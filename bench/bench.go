@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"example.com/tommy/bench/internal/delaybench"
 	"example.com/tommy/bench/internal/suite"
 	"example.com/tommy/bench/internal/wirebench"
 )
@@ -20,6 +21,7 @@ func Commands() []*cobra.Command {
 
 func newBenchCommand() *cobra.Command {
 	var config suite.Config
+	config.Deadline.Auto = true
 	cmd := &cobra.Command{
 		Use:   "bench",
 		Short: "Measure the product against its baselines",
@@ -29,9 +31,10 @@ As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it 
 		Args:    cobra.NoArgs,
 	}
 	flags := cmd.Flags()
-	flags.BoolVar(&config.Quick, "quick", false, "three short rounds, in under 45 s, instead of about four minutes")
-	flags.StringSliceVar(&config.Only, "only", nil, "only these `parts`: core, throughput, latency, cost")
+	flags.BoolVar(&config.Quick, "quick", false, "short rounds, in about a minute instead of six")
+	flags.StringSliceVar(&config.Only, "only", nil, "only these `parts`: core, throughput, delay, latency, cost")
 	flags.StringVar(&config.Plot, "plot", "", "draw latency against load into this .svg or .png `file`")
+	flags.Var(&config.Deadline, "deadline", "the sequencer's longest `wait` for a silent gateway: a duration, auto or off; the latency part has none")
 	asJSON := flags.Bool("json", false, "print one JSON object")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		config.Progress = cmd.ErrOrStderr()
@@ -50,6 +53,20 @@ As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it 
 				return err
 			}
 			return wirebench.Baseline(wirebench.Kind(args[0]), listen, feed, args[3], cmd.InOrStdin(), cmd.OutOrStdout())
+		},
+	}, &cobra.Command{
+		Use: "relay FEED KEYS", Short: "Run the benchmark's relay", Hidden: true, Args: cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			feed, err := netip.ParseAddrPort(args[0])
+			if err != nil {
+				return err
+			}
+			return delaybench.Relay(feed, args[1], cmd.OutOrStdout())
+		},
+	}, &cobra.Command{
+		Use: "gateway PLAN", Short: "Run one process of the benchmark's senders", Hidden: true, Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return delaybench.Gateway(cmd.Context(), args[0], cmd.InOrStdin(), cmd.OutOrStdout())
 		},
 	})
 	return cmd

@@ -44,6 +44,7 @@ func newDemoCommand() *cobra.Command {
 	addWorkloadFlags(cmd, &config.Config, &config.Pack)
 	cmd.Flags().StringVar(&config.Datapath, "datapath", config.Datapath, "af_xdp, udp, or auto: af_xdp for root, else udp")
 	cmd.Flags().IntVar(&config.Replicas, "replicas", config.Replicas, "run a cluster of this many servers; the defaults are then --clients 20 --events 100000 --gap 50us")
+	cmd.Flags().Var(&config.Deadline, "deadline", "the sequencer's longest `wait` for a silent gateway: a duration, auto or off")
 	cmd.Flags().Float64Var(&config.Loss, "loss", 0, "drill: lose this `share` of datagrams on every path, up to 0.25")
 	cmd.Flags().BoolVar(&config.Crash, "crash", false, "drill: kill the sequencer, or the leader, halfway, and start it again")
 	cmd.Flags().BoolVar(&config.Stall, "stall", false, "drill: freeze one client for half a second")

@@ -19,6 +19,7 @@ import (
 	"example.com/tommy/bench/internal/workload"
 	"example.com/tommy/client"
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/protocol/wire"
 )
@@ -38,6 +39,7 @@ type Config struct {
 	Pack     int    // events a datagram
 	Datapath string // Auto, "af_xdp" or "udp"
 	Replicas int    // 1 is a single server
+	Deadline config.Deadline
 	Drills
 	// Watch, if set, is given the report so far, several times a second.
 	Watch func(Report)
@@ -45,7 +47,7 @@ type Config struct {
 
 // Default returns the demo that runs when no flag is given.
 func Default() Config {
-	return Config{Config: workload.Default(), Pack: 1, Datapath: Auto, Replicas: 1}
+	return Config{Config: workload.Default(), Pack: 1, Datapath: Auto, Replicas: 1, Deadline: config.Deadline{Auto: true}}
 }
 
 // demo is one run.
@@ -139,7 +141,7 @@ func (d *demo) setUp(ctx context.Context) (err error) {
 		subscription.Feeds = append(subscription.Feeds, feed.String())
 	}
 	for i, skew := range d.skews() {
-		r.Servers[i].Flags = []string{"--drill-clock-skew", skew.String()}
+		r.Servers[i].Flags = []string{"--drill-clock-skew", skew.String(), "--deadline", d.config.Deadline.String()}
 	}
 	if err := rig.Start(ctx, r.Servers...); err != nil {
 		return d.explainXDP(err)

@@ -20,9 +20,11 @@ import (
 // Report is the result of one run of the suite.
 type Report struct {
 	Machine      string                       `json:"machine"`
+	Deadline     string                       `json:"deadline"`
 	Ratios       map[string]float64           `json:"ratios"`
 	Measurements map[string]*Series           `json:"measurements"`
 	Floods       map[string]wirebench.Outcome `json:"last_floods,omitempty"`
+	Delay        []DelayRound                 `json:"delay,omitempty"`
 	Latency      []LatencyPoint               `json:"latency,omitempty"`
 	Cost         *Cost                        `json:"cost,omitempty"`
 	Notes        []string                     `json:"notes,omitempty"`
@@ -55,8 +57,8 @@ type Cost struct {
 // ratios names each ratio's numerator and denominator, and its target if it has one.
 var ratios = []struct {
 	name, over, under string
-	target            float64
-	needs             string // a measurement without which it does not mean what its name says
+	target            float64 // the least; if negative, the most
+	needs             string  // a measurement without which it does not mean what its name says
 }{
 	{"core_vs_heap_merge", "core", "heap_merge", 0.7, "core"},
 	{"core_vs_paper", "core", "paper", 200, "core"},
@@ -68,6 +70,9 @@ var ratios = []struct {
 	{"xdp_vs_udp_machine_cpu", "udp_machine_cpu", "single_machine_cpu", 0, "udp"},
 	{"packed_vs_single", "packed", "single", 6, "packed"},
 	{"replicated_vs_single", "replicated", "packed", 0.25, "replicated"},
+	{"delay_p50_vs_relay", "delay_p50", "relay_p50", -1.5, "delay_p50"},
+	{"delay_p99_vs_relay", "delay_p99", "relay_p99", -2, "delay_p50"},
+	{"freezing_vs_calm_p99", "delay_freezing_p99", "delay_others_p99", -2, "delay_p50"},
 }
 
 func newReport() *Report {
@@ -119,7 +124,7 @@ func (r *Report) conclude() {
 func (r *Report) String() string {
 	var text strings.Builder
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(table, "%s\n\nmeasurement\tmedian\tlowest\thighest\t\n", r.Machine)
+	fmt.Fprintf(table, "%s, deadline %s\n\nmeasurement\tmedian\tlowest\thighest\t\n", r.Machine, r.Deadline)
 	for _, name := range r.order {
 		s := r.Measurements[name]
 		fmt.Fprintf(table, "%s\t%.0f\t%.0f\t%.0f\t%s\n", name, s.Median, slices.Min(s.Rounds), slices.Max(s.Rounds), s.Unit)
@@ -131,11 +136,12 @@ func (r *Report) String() string {
 			fmt.Fprintf(table, "%s\t%.2f\t%.2f\t%.2f\t%s\n", ratio.name, value, slices.Min(rounds), slices.Max(rounds), verdict(value, ratio.target))
 		}
 	}
+	r.printLateShares(table)
 	if len(r.Latency) > 0 {
-		fmt.Fprint(table, "\nlatency, µs at p50 / p99 / p99.9\tevents/s\tfairness needs\tTommy adds\tplain sequencer\n")
+		fmt.Fprint(table, "\nno deadline, µs at p50 / p99 / p99.9\tevents/s\tTommy in all\tplain sequencer\n")
 	}
 	for _, p := range r.Latency {
-		fmt.Fprintf(table, "%s\t%.0f\t%s\t%s\t%s", p.Load, p.Rate, micros(p.Tommy.Latency.Fairness), micros(p.Tommy.Latency.Added), micros(p.Plain.Latency.Total))
+		fmt.Fprintf(table, "%s\t%.0f\t%s\t%s", p.Load, p.Rate, micros(p.Tommy.Latency.Total), micros(p.Plain.Latency.Total))
 		if p.Plain.Lost > 0 {
 			fmt.Fprintf(table, ", %.1f%% lost", 100*p.Plain.Lost)
 		}
@@ -155,6 +161,10 @@ func verdict(value, target float64) string {
 	switch {
 	case target == 0:
 		return ""
+	case target < 0 && value > -target:
+		return fmt.Sprintf("at most %v, missed", -target)
+	case target < 0:
+		return fmt.Sprintf("at most %v, met", -target)
 	case value < target:
 		return fmt.Sprintf("%v, missed", target)
 	}

@@ -13,16 +13,18 @@ import (
 
 	"example.com/tommy/bench/internal/corebench"
 	"example.com/tommy/bench/internal/wirebench"
+	"example.com/tommy/internal/config"
 )
 
 // Parts are what can be measured, in the order in which they run.
-var Parts = []string{"core", "throughput", "latency", "cost"}
+var Parts = []string{"core", "throughput", "delay", "latency", "cost"}
 
 // Config says what to measure.
 type Config struct {
 	Quick    bool
 	Only     []string // some of Parts; empty means all
 	Plot     string   // a file for latency against load, or empty
+	Deadline config.Deadline
 	Progress io.Writer
 }
 
@@ -48,10 +50,11 @@ func Run(ctx context.Context, config Config) (*Report, error) {
 			return nil, fmt.Errorf("--only has %q; choose among %v", part, Parts)
 		}
 	}
+	s.report.Deadline = config.Deadline.String()
 	if s.setup.Loopback {
 		s.report.Notes = append(s.report.Notes, "Not root: this ran on loopback UDP, and the xdp ratios are left out.")
 	}
-	for i, measure := range []func() error{s.core, s.throughput, s.latency, s.cost} {
+	for i, measure := range []func() error{s.core, s.throughput, s.delay, s.latency, s.cost} {
 		if len(config.Only) == 0 || slices.Contains(config.Only, Parts[i]) {
 			if err := measure(); err != nil {
 				return nil, err
@@ -104,6 +107,9 @@ func (s *suite) measure(kind wirebench.Kind, load wirebench.Load) (wirebench.Out
 		load.WarmUp, load.Duration = s.scale/2, s.scale
 	}
 	load.Clients, load.Pack = cmp.Or(load.Clients, clients), max(load.Pack, 1)
+	if !load.Latency { // its split into what fairness needs and the rest is defined by the watermarks
+		load.Deadline = s.Deadline
+	}
 	return wirebench.Measure(s.ctx, s.setup, kind, load)
 }
 

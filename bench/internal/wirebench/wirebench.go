@@ -13,6 +13,7 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/protocol/mac"
 	"example.com/tommy/internal/protocol/sender"
@@ -41,6 +42,7 @@ type Load struct {
 	Burst    bool    // all clients send at the same instant, as often as Rate allows
 	Idle     bool    // no events
 	Latency  bool    // time each event; the product and the generator then spin
+	Deadline config.Deadline
 	WarmUp   time.Duration
 	Duration time.Duration
 }
@@ -93,7 +95,7 @@ func Measure(ctx context.Context, setup Setup, kind Kind, load Load) (outcome Ou
 
 func (r *run) startSequencers(ctx context.Context) error {
 	for _, s := range r.Servers {
-		s.Flags = []string{fmt.Sprint("--feed-offload=", r.Datapath == string(UDP))}
+		s.Flags = []string{fmt.Sprint("--feed-offload=", r.Datapath == string(UDP)), "--deadline", r.load.Deadline.String()}
 		switch {
 		case !r.kind.product():
 			s.Command = []string{"bench", "baseline", string(r.kind), s.Listen.String(), r.Feeds[0].String(), s.Host.Interface}
