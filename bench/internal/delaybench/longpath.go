@@ -19,6 +19,8 @@ import (
 // The sequencer probes the address that a login came from, so the path has an address of its own,
 // on which it takes the same port as the client does on 127.0.0.1.
 func openLongPath(sequencer netip.AddrPort) (entrance netip.AddrPort, probePort uint16, err error) {
+	// Each direction sleeps in the kernel, which keeps a place in Go's scheduler from the senders.
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 4)
 	var conns [4]*net.UDPConn
 	for i := range conns {
 		if conns[i], err = net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 77, 0, 1)}); err != nil {
