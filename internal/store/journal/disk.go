@@ -76,6 +76,21 @@ func (d Dir) open(name string, flags int) (File, error) {
 	return osFile{file}, nil
 }
 
+// startWriteBack has the kernel begin to write a growing file to the device, all but its end.
+// Left for one sync, a whole segment can stall the machine for tens of milliseconds. This is only
+// a hint: whatever fails here also fails that sync, which reports it.
+func (d Dir) startWriteBack(name string) {
+	const busyEnd = 2 << 20 // an append would wait for a page that is being written
+	file, err := os.Open(d.Path(name))
+	if err != nil {
+		return
+	}
+	if size, _ := (osFile{file}).Size(); size >= busyEnd {
+		_ = unix.SyncFileRange(int(file.Fd()), 0, size-size%busyEnd, unix.SYNC_FILE_RANGE_WRITE)
+	}
+	_ = file.Close()
+}
+
 // Remove implements Disk.
 func (d Dir) Remove(name string) error { return os.Remove(d.Path(name)) }
 

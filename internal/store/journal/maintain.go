@@ -21,6 +21,9 @@ func (j *Journal) Maintain() error {
 	if current == 0 {
 		return nil
 	}
+	if dir, ok := j.disk.(Dir); ok {
+		dir.startWriteBack(SegmentName(current))
+	}
 	// Deleting comes first: it is what makes room on a full disk.
 	if err := k.retain(j.disk, current, j.config); err != nil || k.unsynced >= current {
 		return err
