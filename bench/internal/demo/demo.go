@@ -10,6 +10,7 @@ import (
 	"io"
 	"net/netip"
 	"os"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -76,6 +77,8 @@ type demo struct {
 func Run(ctx context.Context, config Config) (report *Report, err error) {
 	d := &demo{config: config, load: gen.Config{Config: config.Config, Pack: config.Pack, Faults: config.faults(), CPU: -1}}
 	d.report = Report{Replicas: config.Replicas, Clients: config.Clients, Load: config.Load, Gap: config.Gap, Seed: config.Seed, Events: config.Events}
+	// The generator keeps its place in Go's scheduler while it naps, and the subscriber must not wait for one.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2))
 	if err := d.buildRig(); err != nil {
 		return nil, err
 	}
