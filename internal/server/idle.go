@@ -16,7 +16,7 @@ const (
 	heavyLoad  = 200
 	longestNap = int64(150 * time.Microsecond)
 	// shortestSleep is about what it takes to go to sleep and wake again. Less is spent polling.
-	shortestSleep = int64(15 * time.Microsecond)
+	shortestSleep = int64(25 * time.Microsecond)
 )
 
 // idler puts a thread that does not spin to sleep. Under light load the next datagram wakes it.

@@ -112,7 +112,7 @@ func (a *acker) sendIfDue(c *client, now int64) {
 		news = news || missing || a.limitOf(c) != last.limit || a.heartbeat() != last.heartbeat
 		spacing := int64(len(a.clients.active)-1) * routineAckCost
 		// Done alone can wait longer: a client that needs it asks.
-		if c.acks.urgent || news && quiet >= spacing || a.ledger.Done[c.id] != last.done && quiet >= min(4*spacing, slowestDone) {
+		if c.acks.urgent || news && quiet >= spacing || a.ledger.Done[c.id] != last.done && quiet >= min(16*spacing, slowestDone) {
 			a.sendAck(c, 0)
 		}
 	}
