@@ -147,7 +147,7 @@ func (t *Tuner) Advance(now int64) {
 func (t *Tuner) review(client int) {
 	r := &t.clients[client]
 	budget := t.policy.Budget * float64(r.events)
-	r.unserved = float64(r.hopeless) > max(budget, 1)
+	r.unserved = float64(r.hopeless) > budget+2*math.Sqrt(budget)+1 // more than chance explains
 	allowed, limit := uint32(max(math.Round(budget/2), 1)), t.policy.Max
 	if r.unserved {
 		// It cannot be helped, but it is not made much worse, as long as that is cheap for the rest.
