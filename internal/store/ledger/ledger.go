@@ -90,6 +90,9 @@ func (l *Ledger) applyNote(note []byte) (ok bool) {
 	case noteVersion:
 		ok = note[1] > l.Version() && note[1] <= Version
 		l.version, l.Reach = note[1], noReach
+		for id := range l.Clients {
+			l.Clients[id].Measured = l.Clients[id].Live // version 1 did not note it
+		}
 		return ok
 	case noteLeadership:
 		for id := range uint16(len(l.Clients)) {
