@@ -54,7 +54,7 @@ func (c *checker) beatsFloor(batch *client.Batch, id uint16) (others bool) {
 	theirs, floor := c.model.clocks[id], c.deadline.Floor
 	for i := range batch.Events {
 		event := &batch.Events[i]
-		if event.Client == id {
+		if event.Client == id && !batch.Forced { // a forced batch also waits for its own clients
 			continue
 		}
 		own := c.model.clocks[event.Client]
