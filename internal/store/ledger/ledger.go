@@ -68,7 +68,8 @@ func (l *Ledger) Apply(group *Group) error {
 }
 
 func (l *Ledger) applyNotes(notes []byte) error {
-	for note := notes; len(notes) > 0; {
+	for len(notes) > 0 {
+		var note []byte
 		if note, notes = cutNote(notes); note == nil || !l.applyNote(note) {
 			return ErrNote
 		}

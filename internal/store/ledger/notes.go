@@ -57,7 +57,8 @@ func cutNote(notes []byte) (note, rest []byte) {
 // ofKind yields the notes of one kind, from among notes that Apply has accepted.
 func ofKind(kind byte, notes []byte) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
-		for note := notes; len(notes) > 0; {
+		for len(notes) > 0 {
+			var note []byte
 			if note, notes = cutNote(notes); note != nil && note[0] == kind && !yield(note) {
 				return
 			}
