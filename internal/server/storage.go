@@ -40,7 +40,7 @@ func (s *Server) newStore() (store.Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	stored := journal.Config{SegmentSize: int64(settings.Segment), Retention: int64(settings.Retention), BootID: boot}
+	stored := journal.Config{SegmentSize: int64(settings.Segment), Retention: int64(settings.Retention), BootID: boot, Witness: true}
 	if s.config.Cluster.Replica != 0 {
 		return s.openReplica(dir, stored) // the Raft log is what is synced
 	}

@@ -41,6 +41,9 @@ func NewLocal(j *journal.Journal, recovery journal.Recovery, now int64) (*Local,
 	first := ledger.Group{
 		Serial: j.Ledger.Groups + 1, Time: now, Session: mold.NewSession(now, j.Ledger.Session), First: 1, Notes: ledger.AppendDataLoss(nil),
 	}
+	if j.Ledger.Version() >= 2 {
+		first.Seal(j.Ledger.Checksum)
+	}
 	if err := j.Append(&first); err != nil {
 		return nil, err
 	}

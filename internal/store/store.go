@@ -36,8 +36,9 @@ type Store interface {
 
 // The problems of a Store. They pass; any error from Propose or Next is final.
 var (
-	ErrFull     = errors.New("the journal's disk is full")
-	ErrNoLeader = errors.New("no replica leads; a majority of them must be in touch")
+	ErrFull      = errors.New("the journal's disk is full")
+	ErrUntrusted = errors.New("this replica's history cannot be trusted, and will be rebuilt from the others'")
+	ErrNoLeader  = errors.New("no replica leads; a majority of them must be in touch")
 )
 
 // Update is one thing for the sequencer to learn. Exactly one of its parts is set.

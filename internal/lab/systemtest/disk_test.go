@@ -23,6 +23,8 @@ type disk struct {
 	durable map[string]*file
 	changes []change // to names, since the folder was synced
 
+	inodes    uint64
+	failing   string // the next operation of this kind fails with EIO
 	fullUntil int64
 	room      int // bytes that still fit while it is full
 	// The process dies at the fuse'th operation from now of this kind, or of any if it is "any".
@@ -38,6 +40,7 @@ type change struct {
 
 type file struct {
 	disk          *disk
+	inode         uint64
 	data, durable []byte
 	clean         int // data and durable agree up to here
 }
@@ -104,8 +107,48 @@ func (d *disk) Edit(name string) (journal.File, error) {
 	if f := d.names[name]; f != nil {
 		return f, nil
 	}
-	f := &file{disk: d}
+	f := d.newFile(nil)
 	return f, d.change("create", change{to: name, file: f})
+}
+
+func (d *disk) newFile(data []byte) *file {
+	d.inodes++
+	return &file{disk: d, inode: d.inodes, data: data, durable: bytes.Clone(data), clean: len(data)}
+}
+
+func (d *disk) Identify(name string) (journal.Identity, error) {
+	if f := d.names[name]; f != nil {
+		return journal.Identity{Inode: f.inode}, nil
+	}
+	return journal.Identity{}, fs.ErrNotExist
+}
+
+// backUp returns a copy of each file.
+func (d *disk) backUp() map[string][]byte {
+	files := map[string][]byte{}
+	for name, f := range d.names {
+		files[name] = bytes.Clone(f.data)
+	}
+	return files
+}
+
+func (d *disk) restore(files map[string][]byte) {
+	d.names, d.changes = map[string]*file{}, nil
+	for _, name := range slices.Sorted(maps.Keys(files)) {
+		d.names[name] = d.newFile(bytes.Clone(files[name]))
+	}
+	d.durable = maps.Clone(d.names)
+}
+
+// fails reports whether this operation on a segment is the one to meet an error.
+func (f *file) fails(operation string) bool {
+	d := f.disk
+	if d.failing != operation || !d.w.stormy() || !bytes.HasPrefix(f.data, []byte("TOMYJRNL")) {
+		return false
+	}
+	d.failing = ""
+	d.w.saw("failed " + operation)
+	return true
 }
 
 func (d *disk) Remove(name string) error {
@@ -170,6 +213,9 @@ func (f *file) ReadAt(p []byte, offset int64) (int, error) {
 
 func (f *file) WriteAt(p []byte, offset int64) (n int, err error) {
 	d, at := f.disk, int(offset)
+	if f.fails("write") {
+		return 0, syscall.EIO
+	}
 	if growth := at + len(p) - len(f.data); growth > 0 && d.w.now < d.fullUntil {
 		if growth > d.room {
 			p, err = p[:max(len(p)-growth+d.room, 0)], syscall.ENOSPC
@@ -200,7 +246,12 @@ func (f *file) Truncate(size int64) error {
 	return f.disk.do("truncate", func() { f.resize(int(size)) })
 }
 
+// Sync fails as Linux does: the pages count as clean from then on, though the disk lacks them.
 func (f *file) Sync() error {
+	if f.fails("sync") {
+		f.durable, f.clean = append(f.durable, make([]byte, max(len(f.data)-len(f.durable), 0))...)[:len(f.data)], len(f.data)
+		return syscall.EIO
+	}
 	return f.disk.do("sync", func() { f.durable, f.clean = append(f.durable[:f.clean], f.data[f.clean:]...), len(f.data) })
 }
 

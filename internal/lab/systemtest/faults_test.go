@@ -1,16 +1,21 @@
 package systemtest
 
-import "slices"
+import (
+	"encoding/binary"
+	"slices"
+
+	"example.com/tommy/internal/store/journal"
+)
 
 const faultsPerTick = 0.008
 
 // chooseFaults gives each seed a subset of the faults, so that none always hides another.
 func (w *world) chooseFaults() {
-	faults := []func(){w.partition, w.stepClock, w.freezeGateway, w.restartGateway, w.crash, w.losePower, w.fillDisk}
+	faults := []func(){w.partition, w.stepClock, w.freezeGateway, w.restartGateway, w.crash, w.losePower, w.fillDisk, w.failDisk, w.backUpOrRestore, w.shortenJournal}
 	if w.cluster == nil {
 		faults = append(faults, w.stopInOrder)
 	} else {
-		faults = append(faults, w.isolateReplica, w.transferLead)
+		faults = append(faults, w.isolateReplica, w.transferLead, w.hangDisk, w.flipInJournal, w.flipInLog)
 	}
 	for _, fault := range faults {
 		if w.chance(0.5) {
@@ -90,3 +95,87 @@ func (w *world) transferLead() {
 		n.Resign()
 	}
 }
+
+func (w *world) failDisk() { pick(w, w.hosts...).disk.failing = pick(w, "sync", "sync", "write") }
+
+func (w *world) hangDisk() {
+	pick(w, w.hosts...).node.hungUntil = w.faultEnd()
+	w.saw("hung disk")
+}
+
+// backup is a copy of a host's folder.
+type backup struct {
+	files         map[string][]byte
+	snapshot      []byte
+	snapshotIndex int
+}
+
+func (w *world) backUpOrRestore() {
+	h := w.harmed
+	if h.backup == nil {
+		if h.backup = (&backup{files: h.disk.backUp()}); h.node != nil {
+			h.backup.snapshot, h.backup.snapshotIndex = h.node.snapshot, h.node.snapshotIndex
+		}
+		return
+	}
+	if len(h.backup.files["witness"]) == 0 {
+		return // it is from before the first start
+	}
+	h.down()
+	if h.disk.restore(h.backup.files); h.node != nil {
+		h.node.snapshot, h.node.snapshotIndex = h.backup.snapshot, h.backup.snapshotIndex
+	}
+	w.oracle.mayLose, h.backup = w.cluster == nil, nil
+	w.saw("restore")
+	w.log("sequencer %d is restored from a backup", h.index+1)
+}
+
+// segment returns one of the harmed host's segments, counted from the last, or nil.
+func (w *world) segment(fromLast int) *file {
+	indexes, _ := journal.Segments(w.harmed.disk)
+	if len(indexes) <= fromLast {
+		return nil
+	}
+	return w.harmed.disk.names[journal.SegmentName(indexes[len(indexes)-1-fromLast])]
+}
+
+// shortenJournal cuts a running sequencer's last segment, anywhere after its checkpoint.
+func (w *world) shortenJournal() {
+	const header = 24
+	f := w.segment(0)
+	if f == nil || w.harmed.server == nil {
+		return
+	}
+	groups := header + int(binary.BigEndian.Uint32(f.data[header/2:]))
+	if groups >= len(f.data) {
+		return
+	}
+	w.harmed.down()
+	f.resize(groups + w.IntN(len(f.data)-groups))
+	f.durable = f.durable[:min(len(f.durable), len(f.data))]
+	// A loss of power before the next start could take the witness's word back.
+	witness := w.harmed.disk.names["witness"]
+	witness.durable, witness.clean = slices.Clone(witness.data), len(witness.data)
+	w.oracle.mayLose = w.cluster == nil
+	w.saw("journal shortened")
+	w.log("sequencer %d's journal is shortened", w.harmed.index+1)
+}
+
+// flipInJournal damages a finished segment, or the last one while the process is down.
+func (w *world) flipInJournal() {
+	const header = 12
+	fromLast := w.IntN(4)
+	if f := w.segment(fromLast); f != nil && len(f.data) > header {
+		if fromLast == 0 {
+			w.harmed.down()
+		}
+		at := header + w.IntN(len(f.data)-header)
+		if f.data[at] ^= 1 << w.IntN(8); at < len(f.durable) {
+			f.durable[at] = f.data[at]
+		}
+		w.saw("bit flipped")
+		w.log("a bit flips in replica %d's journal, %d segments from the last", w.harmed.index+1, fromLast)
+	}
+}
+
+func (w *world) flipInLog() { w.harmed.node.flipNext = true }

@@ -1,11 +1,13 @@
 package systemtest
 
 import (
+	"errors"
 	"strconv"
 	"sync/atomic"
 
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/store/replica"
 )
 
 // host is a sequencer's machine: it starts the process, and starts it again when it dies.
@@ -18,6 +20,7 @@ type host struct {
 	server    *server // nil while it is down
 	startAt   int64
 	boot      int
+	backup    *backup
 	withPower bool // the next death is a loss of power
 }
 
@@ -68,10 +71,17 @@ func (h *host) die(when string) {
 
 func (h *host) down() { h.server, h.startAt = nil, h.w.now+pick(h.w, ms, 10*ms, 80*ms) }
 
-// stopOn ends the process on a final error, which only a full disk may cause.
+// stopOn ends the process on a final error, if a fault can explain it.
 func (h *host) stopOn(err error) {
-	if journal.Full(err) {
+	w := h.w
+	switch {
+	case journal.Full(err):
 		panic(death{"on a full disk"})
+	case journal.Failing(err) || errors.Is(err, journal.ErrSync):
+		panic(death{"on a failing disk"})
+	case errors.Is(err, replica.ErrUntrusted) && h == w.harmed:
+		w.log("%v", err)
+		panic(death{"when it finds damage"})
 	}
 	h.w.must(err)
 }
@@ -100,12 +110,15 @@ func (h *host) step() {
 func (h *host) start() {
 	w, config := h.w, h.w.storage
 	config.BootID = strconv.Itoa(h.boot)
+	if h.node != nil && !h.node.mayStart() {
+		return
+	}
 	server, err := openServer(h, config)
 	if journal.Full(err) {
 		w.log("the sequencer cannot start: %v", err)
 		h.startAt = w.now + 100*ms
 		return
 	}
-	w.must(err)
+	h.stopOn(err)
 	h.server = server
 }

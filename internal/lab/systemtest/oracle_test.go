@@ -90,6 +90,7 @@ func (o *oracle) recovered(found *ledger.Ledger) {
 
 func (o *oracle) lose(kept uint64) {
 	o.w.saw("groups lost")
+	o.w.harmed.backup = nil // the oracle cannot follow a return to what was lost
 	for _, group := range slices.Backward(o.groups[kept:]) {
 		o.journaled[group.Session] = o.journaled[group.Session][:group.First-1]
 		o.eachEvent(&group, func(e *event, _ feed.Flags) { e.lost = true })
@@ -242,7 +243,7 @@ func (o *oracle) checkJournal(disk *disk) {
 	}
 	reader, err := journal.NewReader(disk)
 	w.must(err)
-	if w.storage.Retention == 0 && reader.Ledger.Groups != 0 {
+	if w.storage.Retention == 0 && !w.seen["bit flipped"] && reader.Ledger.Groups != 0 {
 		w.fail("the journal starts after group %d", reader.Ledger.Groups)
 	}
 	torn, err := inspect.Walk(ctx, reader, func(got *ledger.Group) error {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"io"
 	"log/slog"
 	"slices"
 
@@ -39,8 +40,10 @@ type entry struct {
 // node is one host's part in the cluster. It implements replica.Raft.
 type node struct {
 	*cluster
-	host     *host
-	cutUntil int64 // from its peers
+	host      *host
+	cutUntil  int64 // from its peers
+	hungUntil int64 // its disk
+	flipNext  bool  // a bit of the next entry that it applies
 
 	// These survive a crash, as Raft's files do.
 	snapshot      []byte
@@ -53,7 +56,7 @@ type node struct {
 	heardAt   int64 // from a leader, or as leader from a majority
 }
 
-var errLostLead = errors.New("the lead was lost")
+var errLostLead, errHung = errors.New("the lead was lost"), errors.New("the disk hangs")
 
 func openReplica(w *world, disk journal.Disk, config journal.Config) (*replica.Replica, error) {
 	log := slog.New(slog.DiscardHandler)
@@ -180,6 +183,17 @@ func (n *node) Resign() {
 // step runs the replica's applier and proposer.
 func (n *node) step() {
 	w := n.w
+	if w.now < n.hungUntil {
+		n.replica.SetTrouble(errHung)
+		n.replica.Step(n)
+		return
+	}
+	n.replica.SetTrouble(nil)
+	if n.host == w.harmed && w.now%(100*ms) == 0 {
+		if index := n.damagedSegment(); index != 0 && n.replica.Repair(index, n.peers()) == nil {
+			w.saw("segment repaired")
+		}
+	}
 	if n.heardAt == w.now && (!w.stormy() || w.chance(0.8)) {
 		n.installSnapshot()
 		for n.applied < len(n.committed) && n.apply(n.committed[n.applied]) {
@@ -187,13 +201,21 @@ func (n *node) step() {
 		}
 	}
 	if n.applied > n.snapshotIndex && w.chance(0.02) {
-		if position := n.replica.Snapshot(); n.replica.Sync() == nil {
+		if position := n.replica.Snapshot(); n.synced() {
 			n.snapshot, _ = json.Marshal(position)
 			n.snapshotIndex = n.applied
 		}
 	}
 	for n.replica.Step(n) {
 	}
+}
+
+func (n *node) synced() bool {
+	err := n.replica.Sync()
+	if !journal.Full(err) {
+		n.host.stopOn(err)
+	}
+	return err == nil
 }
 
 // installSnapshot takes the leader's, if its log no longer goes back far enough.
@@ -206,13 +228,19 @@ func (n *node) installSnapshot() {
 }
 
 func (n *node) apply(e entry) (done bool) {
+	// The log's store has a checksum of its own. This is what would get past it.
+	if sizeEnd := 13; n.flipNext && n.replica.Version() >= 2 && len(e.data) > sizeEnd && e.data[0] == 2 {
+		n.flipNext, e.data = false, bytes.Clone(e.data)
+		e.data[sizeEnd+n.w.IntN(len(e.data)-sizeEnd)] ^= 1 << n.w.IntN(8)
+		n.w.saw("bit flipped in the log")
+	}
 	var behind replica.Behind
 	switch err := n.replica.Apply(e.term, e.data); {
 	case errors.Is(err, replica.ErrWait):
 	case errors.As(err, &behind):
 		n.copyJournal(uint64(behind))
 	default:
-		if n.w.must(err); e.proposer == n.replica {
+		if n.host.stopOn(err); e.proposer == n.replica {
 			e.applied <- nil
 		}
 		return true
@@ -221,20 +249,63 @@ func (n *node) apply(e entry) (done bool) {
 }
 
 func (n *node) copyJournal(serial uint64) {
-	w, peer := n.w, pick(n.w, n.w.hosts...).node
-	if peer == n || !slices.Contains(n.majority(), peer) {
-		return
+	before := n.replica.Serial()
+	_, fatal := n.replica.CatchUp(serial, n.peers())
+	if n.host.stopOn(fatal); n.replica.Serial() > before {
+		n.w.saw("journal copied")
 	}
-	segments, err := peer.replica.Offer(n.replica.LastSegment(), serial)
-	if err != nil {
-		return
+}
+
+func (n *node) peers() (peers []replica.Peer) {
+	w := n.w
+	for _, h := range w.hosts {
+		if h == n.host {
+			continue
+		}
+		peers = append(peers, func(from, serial uint64) ([]replica.Segment, io.ReadCloser, error) {
+			if majority := n.majority(); !slices.Contains(majority, n) || !slices.Contains(majority, h.node) {
+				return nil, nil, io.ErrClosedPipe
+			}
+			segments, err := h.node.replica.Offer(from, serial)
+			if err != nil {
+				return nil, nil, err
+			}
+			var sent bytes.Buffer
+			if w.must(h.node.replica.Send(&sent, segments)); w.stormy() && w.chance(0.2) {
+				sent.Truncate(w.IntN(sent.Len() + 1))
+			}
+			return segments, io.NopCloser(&sent), nil
+		})
 	}
-	var sent bytes.Buffer
-	w.must(peer.replica.Send(&sent, segments))
-	if w.stormy() && w.chance(0.2) {
-		sent.Truncate(w.IntN(sent.Len() + 1))
+	return peers
+}
+
+// damagedSegment is the scrub. It returns the first finished segment that is not sound, or 0.
+func (n *node) damagedSegment() uint64 {
+	indexes, _ := journal.Segments(n.host.disk)
+	for i := 0; i < len(indexes)-1 && n.w.seen["bit flipped"]; i++ {
+		if journal.CheckFinished(n.host.disk, journal.SegmentName(indexes[i]), indexes[i], nil) != nil {
+			return indexes[i]
+		}
 	}
-	_, fatal := n.replica.Install(&sent, segments)
-	n.host.stopOn(fatal)
-	w.saw("journal copied")
+	return 0
+}
+
+// mayStart has an untrusted replica wait for a leader, and then begin again with nothing.
+func (n *node) mayStart() bool {
+	w, disk := n.w, n.host.disk
+	cause, err := replica.Untrusted(disk)
+	if n.host.stopOn(err); cause == "" {
+		return true
+	}
+	if n.host != w.harmed {
+		w.fail("replica %d is untrusted without cause: %s", n.host.index+1, cause)
+	}
+	if !slices.Contains(n.majority(), n.leader) {
+		return false
+	}
+	n.snapshot, n.snapshotIndex = nil, 0
+	n.host.stopOn(replica.SetAside(disk))
+	w.saw("replica rebuilt")
+	return true
 }

@@ -104,7 +104,7 @@ func (s *server) step() bool {
 		s.toFeeds(mold.AppendHeartbeat(nil, s.session, s.next))
 	}
 	if w.now%maintainInterval == 0 {
-		w.must(s.Maintain())
+		s.host.stopOn(s.Maintain())
 	}
 	if s.stopBy == 0 || !s.engine.Drained() && w.now < s.stopBy {
 		return true
@@ -123,13 +123,13 @@ func (s *server) shutDown() {
 		s.toFeeds(mold.AppendEndOfSession(nil, s.session, s.next))
 		w.saw("orderly restart")
 	}
-	w.must(s.journal.Close())
+	s.host.stopOn(s.journal.Close())
 	w.log("the sequencer stops")
 }
 
 func (s *server) commit() {
 	_, err := s.commits.Step(s.w.now)
-	s.w.must(err)
+	s.host.stopOn(err)
 }
 
 // Propose shows the oracle what the journal took.

@@ -50,6 +50,7 @@ type world struct {
 	gateways    []*gateway // client i+1
 	subscribers []*subscriber
 	oracle      *oracle
+	harmed      *host // the one replica whose state may be damaged or restored
 }
 
 // violation is the panic that ends a seed.
@@ -68,6 +69,7 @@ func newWorld(seed uint64, replicas int, logf func(string, ...any)) *world {
 	}
 	w.storage = journal.Config{
 		SegmentSize: pick[int64](w, 2<<10, 8<<10, 64<<10), SyncAlways: w.chance(0.5), Retention: pick[int64](w, 0, 0, 16<<10),
+		Witness: true,
 	}
 	w.estimators = w.chance(0.25)
 	w.oracle, w.hosts = newOracle(w), make([]*host, replicas)
@@ -86,6 +88,7 @@ func newWorld(seed uint64, replicas int, logf func(string, ...any)) *world {
 	for i := range w.hosts {
 		w.hosts[i] = newHost(w, i)
 	}
+	w.harmed = pick(w, w.hosts...)
 	w.chooseFaults()
 	return w
 }
@@ -180,6 +183,9 @@ func (w *world) unfinished() string {
 			if h.server == nil || h.server.Ledger().Groups < uint64(len(w.oracle.groups)) {
 				return fmt.Sprintf("replica %d is down or behind", h.index+1)
 			}
+		}
+		if w.harmed.node.damagedSegment() != 0 {
+			return "a damaged segment is not repaired"
 		}
 		if w.cluster.leader == nil || len(w.cluster.proposed) > 0 {
 			return "the cluster cannot commit"

@@ -34,6 +34,8 @@ type Committer struct {
 
 	leadership store.Leadership
 	served     mold.Session
+	version    uint8  // of the last group proposed
+	checksum   uint32 // after it
 }
 
 // Start takes up what the store holds. A single server leads when it returns.
@@ -48,8 +50,7 @@ func (c *Committer) Start(now int64) error {
 // there is more to do at once. Any error is final.
 func (c *Committer) Step(now int64) (more bool, err error) {
 	if group := c.Engine.Output(); c.leadership.Leading() && !group.Empty() {
-		group.Time = now
-		taken, err := c.Store.Propose(c.leadership, group)
+		taken, err := c.propose(group, now)
 		if err != nil {
 			return false, err
 		}
@@ -72,12 +73,30 @@ func (c *Committer) Step(now int64) (more bool, err error) {
 		}
 	}
 	problem := c.Store.Problem()
+	if errors.Is(problem, store.ErrUntrusted) {
+		c.Serve(mold.Session{})
+	}
 	c.Engine.SetPaused(problem != nil && (c.leadership.Leading() || errors.Is(problem, store.ErrNoLeader)))
 	if updates > 0 {
 		c.Engine.Committed(now)
 	}
 	c.Engine.Upgrade(c.Store.Format())
 	return more || updates == updatesPerStep, nil
+}
+
+// propose seals a group with the history's checksum, in the formats that have one.
+func (c *Committer) propose(group *ledger.Group, now int64) (taken bool, err error) {
+	group.Time = now
+	if c.version = max(c.version, group.Version()); c.version < 2 {
+		return c.Store.Propose(c.leadership, group)
+	}
+	after := group.Seal(c.checksum)
+	if taken, err = c.Store.Propose(c.leadership, group); taken {
+		c.checksum = after
+	} else {
+		group.Unseal()
+	}
+	return taken, err
 }
 
 func (c *Committer) take(update *store.Update, now int64) error {
@@ -106,6 +125,7 @@ func (c *Committer) changeLeadership(leadership store.Leadership, now int64) err
 		return err
 	}
 	committed := c.Store.Ledger()
+	c.version, c.checksum = committed.Version(), committed.Checksum
 	session := committed.Session
 	if session == (mold.Session{}) || committed.Ended {
 		session = mold.NewSession(now, session)

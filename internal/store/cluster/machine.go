@@ -51,36 +51,37 @@ func (m *machine) Apply(entry *raft.Log) any {
 	return m.failed()
 }
 
-// catchUp tries once to copy each other replica's segments, until the journal reaches a serial.
+// catchUp copies other replicas' segments, and pauses if that gets nowhere.
 func (m *machine) catchUp(serial uint64) error {
-	before, failures := m.Serial(), error(nil)
+	before := m.Serial()
 	m.config.Log.Info("copying the journal from another replica", "have_group", before, "need_group", serial)
-	for _, member := range m.members() {
-		if member.Replica == m.config.Replica || m.Serial() >= serial {
-			continue
-		}
-		failure, fatal := m.copyFrom(member, serial)
-		if fatal != nil {
-			return fatal
-		}
-		failures = errors.Join(failures, failure)
+	failure, fatal := m.CatchUp(serial, m.peers())
+	if fatal != nil || m.Serial() > before {
+		return fatal
 	}
-	if m.Serial() > before {
-		return nil
-	}
-	m.config.Log.Warn("cannot copy the journal yet", "error", failures)
+	m.config.Log.Warn("cannot copy the journal yet", "error", failure)
 	return m.sleep(500 * time.Millisecond)
 }
 
-func (m *machine) copyFrom(member Member, serial uint64) (failure, fatal error) {
-	asked := request{Op: "journal", Segment: m.LastSegment(), Serial: serial}
-	from, answer, err := call(m.config.TLS, member.Replica, member.Address, asked, callTimeout)
-	if err != nil {
-		return fmt.Errorf("replica %d: %w", member.Replica, err), nil
+// peers returns the other members, as sources of segments.
+func (n *Node) peers() (peers []replica.Peer) {
+	for _, member := range n.members() {
+		if member.Replica == n.config.Replica {
+			continue
+		}
+		peers = append(peers, func(from, serial uint64) ([]replica.Segment, io.ReadCloser, error) {
+			conn, answer, err := call(n.config.TLS, member.Replica, member.Address, request{Op: "journal", Segment: from, Serial: serial}, callTimeout)
+			if err != nil {
+				return nil, nil, fmt.Errorf("replica %d: %w", member.Replica, err)
+			}
+			return answer.Segments, transfer{conn, n}, nil
+		})
 	}
-	defer from.Close()
-	return m.Install(transfer{from, m.Node}, answer.Segments)
+	return peers
 }
+
+// RepairSegment replaces a damaged segment by another replica's copy.
+func (n *Node) RepairSegment(index uint64) error { return n.Repair(index, n.peers()) }
 
 // transfer is a connection that lasts for as long as it makes progress and the replica runs.
 type transfer struct {
@@ -91,6 +92,8 @@ type transfer struct {
 func (t transfer) Read(into []byte) (int, error) { return t.move(t.conn.Read, into) }
 
 func (t transfer) Write(data []byte) (int, error) { return t.move(t.conn.Write, data) }
+
+func (t transfer) Close() error { return t.conn.Close() }
 
 func (t transfer) move(move func([]byte) (int, error), data []byte) (int, error) {
 	if err := errors.Join(t.node.sleep(0), t.conn.SetDeadline(time.Now().Add(5*callTimeout))); err != nil {

@@ -21,6 +21,8 @@ type Disk interface {
 	Rename(from, to string) error
 	// Sync makes the folder's entries survive a loss of power.
 	Sync() error
+	// Identify returns what tells a file from a copy of it.
+	Identify(name string) (Identity, error)
 	// Path returns what to call a file in a message.
 	Path(name string) string
 }
@@ -91,6 +93,16 @@ func (d Dir) startWriteBack(name string) {
 	_ = file.Close()
 }
 
+// Identify implements Disk.
+func (d Dir) Identify(name string) (Identity, error) {
+	var stat unix.Statx_t
+	if err := unix.Statx(unix.AT_FDCWD, d.Path(name), 0, unix.STATX_BASIC_STATS|unix.STATX_BTIME, &stat); err != nil {
+		return Identity{}, &os.PathError{Op: "statx", Path: d.Path(name), Err: err}
+	}
+	nanos := func(t unix.StatxTimestamp) int64 { return t.Sec*1e9 + int64(t.Nsec) }
+	return Identity{Inode: stat.Ino, Born: nanos(stat.Btime), Modified: nanos(stat.Mtime), Changed: nanos(stat.Ctime)}, nil
+}
+
 // Remove implements Disk.
 func (d Dir) Remove(name string) error { return os.Remove(d.Path(name)) }
 
@@ -131,6 +143,9 @@ func BootID() (string, error) {
 	id, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	return strings.TrimSpace(string(id)), err
 }
+
+// Failing reports whether an error means that the disk itself has failed.
+func Failing(err error) bool { return errors.Is(err, unix.EIO) || errors.Is(err, unix.EROFS) }
 
 // Full reports whether an error means that the disk has no room.
 func Full(err error) bool {

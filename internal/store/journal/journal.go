@@ -17,6 +17,7 @@ type Config struct {
 	SyncAlways  bool   // wait for the disk at each group
 	Retention   int64  // the most bytes to keep; 0 keeps all
 	BootID      string // tells whether the page cache has outlived the last writer
+	Witness     bool   // notice if the folder was restored, copied or shortened
 }
 
 // Journal appends groups. One goroutine calls Append, and any one other may call Maintain.
@@ -27,6 +28,7 @@ type Journal struct {
 	disk        Disk
 	config      Config
 	file        File // nil until the first segment is made
+	witness     File // nil unless the config asks for one
 	end         Place
 	version     uint8 // of the segment
 	holds       bool  // the segment has a group
@@ -44,6 +46,12 @@ type Journal struct {
 // Append writes a group, and then applies it to Ledger. After an error for which Full is true,
 // it may be called again, with the same group or one that has grown.
 func (j *Journal) Append(group *ledger.Group) error {
+	if failure := j.keeper.failure.Load(); failure != nil {
+		return *failure
+	}
+	if err := j.Ledger.Check(group); err != nil {
+		return fmt.Errorf("refusing group %d: %w", group.Serial, err)
+	}
 	if j.dirty {
 		if err := j.file.Truncate(j.end.Offset); err != nil {
 			return err
@@ -64,11 +72,11 @@ func (j *Journal) Append(group *ledger.Group) error {
 	}
 	j.end.Offset += int64(len(j.staging))
 	j.holds = true
-	if err := j.Ledger.Apply(group); err != nil {
+	if err := j.Ledger.ApplyChecked(group); err != nil {
 		j.end.Offset -= int64(len(j.staging)) // a journal that ended with it could not be opened
 		return errors.Join(fmt.Errorf("refusing a bad group, which is a bug: %w", err), j.file.Truncate(j.end.Offset))
 	}
-	return nil
+	return j.tellWitness()
 }
 
 func (j *Journal) write(file File, data []byte, offset int64) error {
@@ -130,13 +138,19 @@ func (j *Journal) End() Place { return j.end }
 // Written returns the bytes written since Open. Any goroutine may call it.
 func (j *Journal) Written() uint64 { return j.written.Load() }
 
+func (j *Journal) closeFiles() (err error) {
+	for _, file := range []File{j.file, j.witness} {
+		if file != nil {
+			err = errors.Join(err, file.Close())
+		}
+	}
+	return err
+}
+
 // Close puts everything on the disk, and marks the journal as closed in good order. Neither
 // Append nor Maintain may be running.
 func (j *Journal) Close() error {
-	err := j.keeper.syncThrough(j.disk, j.end.Segment)
-	if j.file != nil {
-		err = errors.Join(err, j.file.Close())
-	}
+	err := errors.Join(j.syncThrough(j.end.Segment), j.closeFiles())
 	if err != nil || j.dirty || j.dataLoss {
 		return err
 	}

@@ -2,7 +2,11 @@ package journal
 
 import (
 	"errors"
+	"fmt"
+	"io"
 	"io/fs"
+	"slices"
+	"strings"
 	"sync/atomic"
 )
 
@@ -12,12 +16,16 @@ type keeper struct {
 	oldest   uint64
 	sizes    []int64 // of the finished segments, from oldest on
 	kept     atomic.Int64
+	failure  atomic.Pointer[error] // of a sync; final
 }
 
 // Maintain syncs the finished segments, and deletes the oldest while there are more bytes than
 // the retention allows. Call it about once a second.
 func (j *Journal) Maintain() error {
 	k, current := &j.keeper, j.current.Load()
+	if failure := k.failure.Load(); failure != nil {
+		return *failure
+	}
 	if current == 0 {
 		return nil
 	}
@@ -28,7 +36,7 @@ func (j *Journal) Maintain() error {
 	if err := k.retain(j.disk, current, j.config); err != nil || k.unsynced >= current {
 		return err
 	}
-	if err := k.syncThrough(j.disk, current-1); err != nil {
+	if err := j.syncThrough(current - 1); err != nil {
 		return err
 	}
 	return writeMarker(j.disk, marker{BootID: j.config.BootID, SyncAlways: j.config.SyncAlways, Unsynced: k.unsynced})
@@ -40,23 +48,78 @@ func (j *Journal) Sync() error {
 	if current == 0 {
 		return nil
 	}
-	return errors.Join(j.Maintain(), syncFile(j.disk, SegmentName(current)), j.disk.Sync())
+	if err := j.Maintain(); err != nil {
+		return err
+	}
+	return j.stopOnFailedSync(errors.Join(syncFile(j.disk, SegmentName(current)), j.disk.Sync()))
 }
 
 // Kept returns the journal's size at the last Maintain. Any goroutine may call it.
 func (j *Journal) Kept() int64 { return j.keeper.kept.Load() }
 
-func (k *keeper) syncThrough(disk Disk, last uint64) error {
+// stopOnFailedSync makes the failure of a sync final. Linux reports it once, and may then drop the
+// bytes or count them as written, so a later sync succeeds without them. Only writing them again
+// helps, which the next Open does.
+func (j *Journal) stopOnFailedSync(err error) error {
+	if err == nil {
+		return nil
+	}
+	failure := fmt.Errorf("%w (%s); the disk may lack what was written since the last sync, so mend it and start again", ErrSync, err) //nolint:errorlint // not to be retried as a full disk
+	j.keeper.failure.Store(&failure)
+	return errors.Join(failure, writeMarker(j.disk, marker{BootID: j.config.BootID, Unsynced: j.keeper.unsynced, DataLoss: true, SyncFailed: true}))
+}
+
+// ErrSync marks the final failure of a sync.
+var ErrSync = errors.New("cannot sync the journal")
+
+func (j *Journal) syncThrough(last uint64) error {
+	k, disk := &j.keeper, j.disk
+	if failure := k.failure.Load(); failure != nil {
+		return *failure
+	}
 	for index := max(k.unsynced, k.oldest); index <= last; index++ {
 		if err := syncFile(disk, SegmentName(index)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
+			return j.stopOnFailedSync(err)
 		}
 	}
 	if err := disk.Sync(); err != nil {
-		return err
+		return j.stopOnFailedSync(err)
 	}
 	k.unsynced = last + 1
 	return nil
+}
+
+// rewrite writes a segment's bytes again, so that the next sync really covers them.
+func rewrite(disk Disk, index uint64) error {
+	size, err := SegmentSize(disk, index)
+	if err != nil {
+		return err
+	}
+	file, err := disk.Edit(SegmentName(index))
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(io.NewOffsetWriter(file, 0), io.NewSectionReader(file, 0, size))
+	return errors.Join(err, file.Sync(), file.Close())
+}
+
+// SetAside empties a folder of its journal by adding a suffix to the segments' names. It deletes
+// those that had it before.
+func SetAside(disk Disk, suffix string) error {
+	indexes, err := Segments(disk)
+	names, listErr := disk.List()
+	if err := errors.Join(err, listErr); err != nil {
+		return err
+	}
+	for _, name := range names {
+		if strings.HasSuffix(name, suffix) && len(indexes) > 0 || slices.Contains([]string{markerName, sealName, witnessName}, name) {
+			err = errors.Join(err, disk.Remove(name))
+		}
+	}
+	for _, index := range indexes {
+		err = errors.Join(err, disk.Rename(SegmentName(index), SegmentName(index)+suffix))
+	}
+	return errors.Join(err, disk.Sync())
 }
 
 func syncFile(disk Disk, name string) error {

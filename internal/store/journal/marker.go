@@ -21,6 +21,8 @@ type marker struct {
 	Unsynced   uint64 `json:"first_unsynced_segment"`
 	// DataLoss stays set from a start that found a possible loss until it has noted a new session.
 	DataLoss bool `json:"doubtful"`
+	// SyncFailed means that the disk may lack some of the unsynced segments' bytes, whatever a later sync says.
+	SyncFailed bool `json:"sync_failed,omitempty"`
 }
 
 // writeMarker overwrites one sector in place, which works on a full disk too.
@@ -41,22 +43,26 @@ func writeMarker(disk Disk, m marker) error {
 // readMarker returns nil if the journal was closed in good order. A marker that cannot be
 // understood reads as that of another boot, which assumes the worst.
 func readMarker(disk Disk) (*marker, error) {
-	file, err := disk.Open(markerName)
+	encoded, err := readSmall(disk, markerName)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
 	if err != nil {
 		return nil, err
 	}
-	defer file.Close()
-	encoded := make([]byte, markerSize)
-	size, err := file.ReadAt(encoded, 0)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
-	}
 	m := new(marker)
-	if json.Unmarshal(encoded[:size], m) != nil {
+	if json.Unmarshal(encoded, m) != nil {
 		*m = marker{}
 	}
 	return m, nil
+}
+
+// readSmall returns a file that is no larger than a marker.
+func readSmall(disk Disk, name string) ([]byte, error) {
+	file, err := disk.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return io.ReadAll(io.NewSectionReader(file, 0, markerSize))
 }

@@ -25,13 +25,14 @@ type Recovery struct {
 func Open(disk Disk, config Config) (*Journal, Recovery, error) {
 	j := &Journal{Ledger: new(ledger.Ledger), disk: disk, config: config, segmentSize: config.SegmentSize, staging: make([]byte, 0, 2<<20)}
 	recovery, err := j.recover()
+	if err == nil && config.Witness {
+		err = j.openWitness()
+	}
 	if damage := new(Damage); errors.As(err, &damage) {
 		err = fmt.Errorf("%w; nothing was deleted. Restore the file from a copy, or move the folder away to start a new feed", err)
 	}
 	if err != nil {
-		if j.file != nil {
-			_ = j.file.Close()
-		}
+		_ = j.closeFiles() // the first error is the one that counts
 		return nil, Recovery{}, err
 	}
 	return j, recovery, nil
@@ -40,7 +41,7 @@ func Open(disk Disk, config Config) (*Journal, Recovery, error) {
 // ClearDataLoss records that a new session has been appended after a Recovery with a DataLoss.
 func (j *Journal) ClearDataLoss() error {
 	if err := syncFile(j.disk, SegmentName(j.end.Segment)); err != nil && j.file != nil {
-		return err
+		return j.stopOnFailedSync(err)
 	}
 	return j.mark(false)
 }
@@ -70,14 +71,17 @@ func (j *Journal) recover() (recovery Recovery, err error) {
 	if cacheLost {
 		recovery.DataLoss = "the machine went down while the journal was open, and its page cache with it"
 	}
+	if crash != nil && crash.SyncFailed {
+		recovery.DataLoss = "the disk failed a sync of the journal"
+	}
 	if len(indexes) == 0 {
-		return recovery, j.mark(cacheLost)
+		return recovery, j.resume(&recovery, 0, crash)
 	}
 
 	last := indexes[len(indexes)-1]
 	if cacheLost {
 		if indexes, recovery.Cut = beforeLostName(j.disk, indexes, crash.Unsynced); len(indexes) == 0 {
-			return recovery, j.resume(&recovery, last)
+			return recovery, j.resume(&recovery, last, crash)
 		}
 	}
 	j.keeper.oldest, j.keeper.unsynced = indexes[0], last
@@ -105,7 +109,7 @@ func (j *Journal) recover() (recovery Recovery, err error) {
 		}
 		recovery.Cut = damage
 	}
-	return recovery, j.resume(&recovery, last)
+	return recovery, j.resume(&recovery, last, crash)
 }
 
 // beforeLostName returns the segments before the first unsynced one that is missing, and that
@@ -190,11 +194,21 @@ func (j *Journal) readTail() ([]byte, error) {
 }
 
 // resume cuts what follows the sound records, and opens the segment there for writing.
-func (j *Journal) resume(recovery *Recovery, last uint64) (err error) {
+func (j *Journal) resume(recovery *Recovery, last uint64, crash *marker) (err error) {
+	if j.config.Witness && recovery.DataLoss == "" {
+		if recovery.DataLoss, err = j.hearWitness(crash != nil); err != nil {
+			return err
+		}
+	}
 	j.keeper.unsynced = min(j.keeper.unsynced, max(j.end.Segment, 1))
+	for index := j.keeper.unsynced; crash != nil && crash.SyncFailed && index <= j.end.Segment; index++ {
+		if err := rewrite(j.disk, index); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
 	if j.config.SyncAlways && j.end.Offset > 0 {
 		// The marker is about to say that nothing is unsynced, which the last writer need not have promised.
-		if err := j.keeper.syncThrough(j.disk, j.end.Segment); err != nil {
+		if err := j.syncThrough(j.end.Segment); err != nil {
 			return err
 		}
 		j.keeper.unsynced = j.end.Segment

@@ -36,6 +36,7 @@ func (l *Ledger) AppendCheckpoint(dst []byte) []byte {
 		dst = be.AppendUint64(be.AppendUint64(dst, uint64(r.Floor)), uint64(r.Latest))
 		dst = be.AppendUint64(be.AppendUint16(dst, r.Client), uint64(r.Second))
 		dst = be.AppendUint64(dst, uint64(r.Earlier))
+		dst = appendSeal(dst, 0, l.Checksum)
 	}
 	for id := range uint16(wire.MaxClient + 1) {
 		c, clock := &l.Clients[id], &l.Clocks[id]

@@ -19,6 +19,8 @@ type Group struct {
 	Count   int
 	Notes   []byte // what the feed does not carry: logins, rejections, epochs and deadlines
 	Blocks  []byte // feed messages, as Mold message blocks
+
+	scratch [groupHeader]byte // keeps the checksum's input off the heap
 }
 
 // Empty reports whether the group has nothing to commit.

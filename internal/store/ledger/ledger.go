@@ -20,7 +20,8 @@ type Ledger struct {
 	Threshold float64
 	Deadline  int64 // in force; 0 for none
 	Reach     Reach
-	version   uint8 // 0 for version 1
+	Checksum  uint32 // of all groups since version 2 began
+	version   uint8  // 0 for version 1
 
 	// Each table is indexed by client id.
 	Done    [wire.MaxClient + 1]uint64 // all numbers up to here are on the feed or rejected
@@ -52,13 +53,18 @@ var (
 // Version returns the format of the ledger's groups.
 func (l *Ledger) Version() uint8 { return max(l.version, 1) }
 
-// Apply advances the ledger by one group. After an error the ledger is of no use.
+// Apply checks a group, and advances the ledger by it. After an error the ledger is of no use.
 func (l *Ledger) Apply(group *Group) error {
+	if err := l.Check(group); err != nil {
+		return err
+	}
+	return l.ApplyChecked(group)
+}
+
+// ApplyChecked is Apply for a group that has passed Check.
+func (l *Ledger) ApplyChecked(group *Group) error {
 	if group.Session != l.Session {
 		l.Session, l.Next, l.Rank, l.Ended = group.Session, 1, 0, false
-	}
-	if group.First != l.Next || group.Serial != l.Groups+1 {
-		return ErrNumber
 	}
 	if err := l.applyNotes(group.Notes); err != nil {
 		return err
@@ -108,6 +114,9 @@ func (l *Ledger) applyNote(note []byte) (ok bool) {
 		if l.Deadline = deadline.Deadline; deadline.Batches > 0 {
 			l.Reach.Floor = max(l.Reach.Floor, deadline.Floor)
 		}
+		return l.version >= 2
+	case noteSeal:
+		l.Checksum = be.Uint32(note[5:])
 		return l.version >= 2
 	case noteReach:
 		l.Deadline = int64(be.Uint64(note[1:]))

@@ -25,6 +25,7 @@ const (
 	noteVersion    = 'V'
 	noteLeadership = 'N'
 	noteDeadline   = 'T'
+	noteSeal       = 'K'
 	noteReach      = 'H' // only in checkpoints
 	noteOvertaken  = 'O' // only in checkpoints
 
@@ -34,7 +35,7 @@ const (
 
 var noteSizes = [256]int{
 	noteLogin: 19, noteReject: RejectSize, noteEpoch: 9, noteClock: clockFixedSize, noteEnd: 1, noteDataLoss: 1, noteMembership: 4,
-	noteVersion: 2, noteLeadership: 1, noteDeadline: 29, noteReach: 43, noteOvertaken: 11,
+	noteVersion: 2, noteLeadership: 1, noteDeadline: 29, noteReach: 43, noteOvertaken: 11, noteSeal: sealSize,
 }
 
 // cutNote splits off the first note, which is nil if it is unknown or incomplete.

@@ -33,13 +33,17 @@ type Applier struct {
 	keeping sync.Mutex
 	journal *journal.Journal
 
-	ends    sync.Mutex
-	end     journal.Place // of the last whole group
-	serial  atomic.Uint64
-	version atomic.Uint32
-	written atomic.Uint64
-	kept    atomic.Int64
-	full    atomic.Bool
+	ends      sync.Mutex
+	end       journal.Place // of the last whole group
+	serial    atomic.Uint64
+	version   atomic.Uint32
+	written   atomic.Uint64
+	kept      atomic.Int64
+	full      atomic.Bool
+	untrusted atomic.Bool
+
+	skipTo   uint64 // the first segment to copy, if no peer has a sound one before it
+	refusals int
 }
 
 func (a *Applier) open() error {
@@ -76,6 +80,10 @@ func (a *Applier) Version() uint8 { return uint8(a.version.Load()) }
 // the journal is copied, call it again with the same entry. Any other error is final.
 func (a *Applier) Apply(term uint64, entry []byte) error {
 	defer a.config.WakeProposer()
+	return a.distrustIfAtFault(a.apply(term, entry))
+}
+
+func (a *Applier) apply(term uint64, entry []byte) error {
 	switch {
 	case len(entry) > 0 && entry[0] == entryPosition:
 		return a.Restore(entry[1:])
@@ -91,15 +99,28 @@ func (a *Applier) Apply(term uint64, entry []byte) error {
 		encoded, after, err := nextGroup(rest, &group)
 		switch rest = after; {
 		case err != nil:
-		case group.Serial <= a.Serial(): // applied before a restart, or copied from another replica
-		case group.Serial > a.Serial()+1:
-			err = Behind(group.Serial - 1)
-		default:
+		case group.Serial == a.Serial()+1:
 			err = a.append(&group, encoded)
+		default:
+			err = a.skip(&group)
 		}
 		if err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+// skip deals with a group that is not the next. An earlier one was applied before a restart, or
+// copied from another replica.
+func (a *Applier) skip(group *ledger.Group) error {
+	switch _, after, sealed, err := group.Checksums(); {
+	case err != nil:
+		return ledger.ErrChecksum
+	case group.Serial > a.Serial():
+		return Behind(group.Serial - 1)
+	case group.Serial == a.Serial() && sealed && after != a.journal.Ledger.Checksum:
+		return ledger.ErrDiverged
 	}
 	return nil
 }
@@ -112,6 +133,9 @@ func (a *Applier) append(group *ledger.Group, encoded []byte) error {
 	err := a.journal.Append(group)
 	if a.full.Store(journal.Full(err)); a.full.Load() {
 		return ErrWait
+	}
+	if errors.Is(err, ledger.ErrNote) && a.Version() >= 2 && group.Version() <= ledger.Version {
+		return ledger.ErrChecksum // a newer format would have announced itself
 	}
 	if err != nil {
 		return err
@@ -128,6 +152,9 @@ func (a *Applier) FirstEntry(now int64) ([]byte, error) {
 	if l := a.journal.Ledger; l.Groups > 0 && !l.Ended {
 		// More may have been published than a journal that was not closed holds.
 		end := ledger.Group{Serial: l.Groups + 1, Time: now, Session: l.Session, First: l.Next, Notes: ledger.AppendEnd(ledger.AppendDataLoss(nil))}
+		if l.Version() >= 2 {
+			end.Seal(l.Checksum)
+		}
 		if err := a.append(&end, end.Append(nil)); err != nil {
 			return nil, fmt.Errorf("cannot end the journal's session: %w", err)
 		}

@@ -42,6 +42,7 @@ type Proposer struct {
 	updates   *updates
 	proposals *dataplane.Ring[proposal]
 	hasLeader atomic.Bool
+	trouble   atomic.Pointer[error]
 
 	leadership, announced store.Leadership
 	leaderships           uint64
@@ -73,6 +74,22 @@ func (p *Proposer) Propose(leadership store.Leadership, group *ledger.Group) (ta
 	return true, nil
 }
 
+// SetTrouble reports why this replica cannot store, apart from its journal's own errors, or with
+// nil that it can again. While it cannot, it does not lead. Any goroutine may call it.
+func (p *Proposer) SetTrouble(err error) { p.trouble.Store(&err) }
+
+func (p *Proposer) unfit() error {
+	switch trouble := p.trouble.Load(); {
+	case p.applier.untrusted.Load():
+		return ErrUntrusted
+	case trouble != nil && *trouble != nil:
+		return *trouble
+	case p.applier.full.Load():
+		return store.ErrFull
+	}
+	return nil
+}
+
 // Step follows Raft's state, and proposes one entry. It reports whether there was one.
 func (p *Proposer) Step(raft Raft) bool {
 	term, leading, hasLeader := raft.State()
@@ -81,7 +98,7 @@ func (p *Proposer) Step(raft Raft) bool {
 		p.setLeadership(store.Leadership{})
 	}
 	switch {
-	case leading && p.applier.full.Load():
+	case leading && p.unfit() != nil:
 		p.StepDown()
 		raft.Resign() // tried again for as long as it leads
 	case leading && !p.leadership.Leading():

@@ -46,13 +46,13 @@ type Replica struct {
 	update  store.Update
 }
 
-// Open recovers the replica's journal.
+// Open recovers the replica's journal. It fails with ErrUntrusted if that is damaged.
 func Open(config Config) (*Replica, error) {
 	r := &Replica{updates: &updates{ring: dataplane.NewRing[update](updateSlots), wake: config.WakeOrdering}}
 	r.Applier.config, r.Applier.updates = config, r.updates
 	r.Proposer.open(config, &r.Applier, r.updates)
 	if err := r.Applier.open(); err != nil {
-		return nil, err
+		return nil, r.distrustIfAtFault(err)
 	}
 	r.ledger = new(*r.journal.Ledger)
 	return r, nil
@@ -95,11 +95,11 @@ func (r *Replica) Format() uint8 { return uint8(r.format.Load()) }
 
 // Problem implements store.Store.
 func (r *Replica) Problem() error {
-	switch {
-	case !r.hasLeader.Load():
+	if unfit := r.unfit(); unfit != nil {
+		return unfit
+	}
+	if !r.hasLeader.Load() {
 		return store.ErrNoLeader
-	case r.full.Load():
-		return store.ErrFull
 	}
 	return nil
 }
