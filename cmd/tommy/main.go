@@ -21,7 +21,7 @@ import (
 var commands = []func() *cobra.Command{
 	newAuditCommand, newExplainCommand, newClientsCommand, newClusterCommand, newConfigCommand, newDoctorCommand,
 	newInitCommand, newJournalCommand, newKeygenCommand, newListenCommand, newOrderCommand, newReplayCommand,
-	newSendCommand, newServeCommand, newStatusCommand, newVersionCommand,
+	newSendCommand, newServeCommand, newSessionCommand, newStatusCommand, newVersionCommand,
 }
 
 func main() { os.Exit(run()) }

@@ -168,6 +168,10 @@ func (s *Server) answer(request control.Request) (reply control.Reply, err error
 	if request.Op == "list" {
 		return control.Reply{Clients: s.listClients()}, nil
 	}
+	if request.Op == "end-session" {
+		reply.Message, err = s.endSession()
+		return reply, err
+	}
 	id := request.Client
 	admitted := slices.Contains(idsOf(*s.roster.Load()), uint16(id))
 	switch {

@@ -45,6 +45,7 @@ func (s *Server) watch(ctx context.Context) error {
 		}
 		before, now := s.watcher.advance(s)
 		s.logClients(before, now)
+		s.logLoss(before, now)
 		s.logFormat(now)
 		problem := s.problem(now)
 		if problem != "" && problem != said && !s.stopping.Load() {

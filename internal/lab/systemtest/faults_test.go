@@ -11,7 +11,7 @@ const faultsPerTick = 0.008
 
 // chooseFaults gives each seed a subset of the faults, so that none always hides another.
 func (w *world) chooseFaults() {
-	faults := []func(){w.partition, w.stepClock, w.freezeGateway, w.restartGateway, w.crash, w.losePower, w.fillDisk, w.failDisk, w.backUpOrRestore, w.shortenJournal}
+	faults := []func(){w.partition, w.stepClock, w.freezeGateway, w.restartGateway, w.crash, w.losePower, w.fillDisk, w.failDisk, w.backUpOrRestore, w.shortenJournal, w.endSession}
 	if w.cluster == nil {
 		faults = append(faults, w.stopInOrder)
 	} else {
@@ -80,6 +80,15 @@ func (w *world) stopInOrder() {
 		s.stopBy = w.now + pick(w, 50*ms, 5000*ms)
 		s.engine.Drain()
 		w.log("the sequencer drains")
+	}
+}
+
+func (w *world) endSession() {
+	if s := pick(w, w.hosts...).server; s != nil {
+		if next, err := s.engine.EndSession(w.now); err == nil {
+			w.saw("session ended")
+			w.log("the operator ends the session, for %s", next)
+		}
 	}
 }
 

@@ -120,7 +120,7 @@ func (s *server) shutDown() {
 		s.commit()
 	}
 	if s.journal.Ledger.Ended && s.journal.Ledger.Session == s.session {
-		s.toFeeds(mold.AppendEndOfSession(nil, s.session, s.next))
+		s.EndSession()
 		w.saw("orderly restart")
 	}
 	s.host.stopOn(s.journal.Close())
@@ -147,6 +147,9 @@ func (s *server) Propose(leadership store.Leadership, group *ledger.Group) (bool
 
 // Resume implements commit.Feed.
 func (s *server) Resume(session mold.Session, next uint64) { s.session, s.next = session, next }
+
+// EndSession implements commit.Feed.
+func (s *server) EndSession() { s.toFeeds(mold.AppendEndOfSession(nil, s.session, s.next)) }
 
 // Send implements engine.Network. A port is a client's id, plus 8 for each of its restarts.
 func (s *server) Send(to dataplane.Addr, datagram []byte) {

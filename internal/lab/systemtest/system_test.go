@@ -26,7 +26,7 @@ var expected = []string{
 	"torn tail", "power loss with sync", "power loss without sync", "page lost", "entry lost", "groups lost",
 	"full disk", "orderly restart", "segment deleted", "new session", "reply from memory", "reply from journal",
 	"late join", "gap beyond retention", "released by the deadline", "late across a restart",
-	"failed sync", "failed write", "restore", "journal shortened",
+	"failed sync", "failed write", "restore", "journal shortened", "session ended",
 }
 
 var expectedWithReplicas = []string{
@@ -34,7 +34,7 @@ var expectedWithReplicas = []string{
 	"failover", "handover", "two leaders", "proposals dropped", "journal copied", "full disk", "page lost", "crash at write",
 	"crash in recovery", "partition", "one-way partition", "gateway restart", "segment deleted", "reply from journal", "late join",
 	"released by the deadline", "late across a restart",
-	"failed sync", "failed write", "restore", "journal shortened",
+	"failed sync", "failed write", "restore", "journal shortened", "session ended",
 }
 
 const (

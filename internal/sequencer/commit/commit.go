@@ -16,11 +16,15 @@ import (
 // updatesPerStep bounds how long datagrams wait while a replica catches up.
 const updatesPerStep = 64
 
+// endRepeats is how often the end of a session is sent, all before the next session's first packet.
+const endRepeats = 3
+
 // Feed is where a leader's groups go.
 type Feed interface {
 	Publish(group *ledger.Group, now int64)
 	// Resume says where the feed stands, for its heartbeats. The zero session silences them.
 	Resume(session mold.Session, next uint64)
+	EndSession()
 }
 
 // Committer is for the ordering thread.
@@ -111,10 +115,18 @@ func (c *Committer) take(update *store.Update, now int64) error {
 		}
 		c.History.Append(group.First, group.Count, group.Blocks)
 		if c.leadership.Leading() {
-			c.Feed.Publish(group, now)
+			c.publish(group, now)
 		}
 	}
 	return nil
+}
+
+func (c *Committer) publish(group *ledger.Group, now int64) {
+	if c.Feed.Publish(group, now); c.Store.Ledger().Ended {
+		for range endRepeats {
+			c.Feed.EndSession()
+		}
+	}
 }
 
 // changeLeadership goes on in the stored session, unless there is none or it was ended.

@@ -72,6 +72,7 @@ type common struct {
 	output  output
 	totals  Totals
 	role
+	sessions sessions
 }
 
 // Engine sequences the events of all clients.
@@ -163,6 +164,9 @@ func (e *Engine) QueuesEmpty(at int64) { e.floor.emptyAt = max(e.floor.emptyAt, 
 
 // Advance does all that is due, as far as the output has room.
 func (e *Engine) Advance(now int64) {
+	if e.sessions.fresh && !e.following {
+		e.announceSession(now)
+	}
 	if now >= e.liveness.hold.next {
 		e.liveness.checkHold(now)
 	}
@@ -217,9 +221,6 @@ func (e *Engine) Output() *ledger.Group { return &e.output.Group }
 
 // Full reports whether the output takes no more, so that Advance may have left work undone.
 func (e *Engine) Full() bool { return !e.output.hasRoom() }
-
-// NextGroup starts a new group in the same memory, once the caller is done with Output.
-func (e *Engine) NextGroup() { e.output.next() }
 
 // Committed tells the engine that the ledger has advanced.
 func (e *Engine) Committed(now int64) {

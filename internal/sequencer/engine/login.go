@@ -37,6 +37,9 @@ type login struct {
 	request  wire.Login  // as the client sent it
 	group    uint64      // the serial of the group with its note
 	leaving  feed.Reason // why it was closed
+
+	// The Login with this token is refused once the group with this serial is committed.
+	refusing, refuseAt uint64
 }
 
 // logins takes each client through the handshake: Hello, Challenge, Login, and a note in the ledger.
@@ -98,10 +101,24 @@ func (l *logins) onLogin(c *client, token uint64, body []byte, in *Datagram) {
 		l.totals.Drops[DropStaleToken]++
 	case !l.following && request.Resume && c.login.instance != 0 && c.login.instance != request.Instance:
 		l.totals.Drops[DropStaleToken]++
-		l.refuse(c, token, wire.ClosedReplaced, in)
+		if l.isReplaced(c, token, request.Instance) {
+			l.refuse(c, token, wire.ClosedReplaced, in)
+		}
 	default:
 		l.begin(c, token, request, in)
 	}
+}
+
+// isReplaced reports whether a sender can be told that a newer one has its id, which stops it for
+// good. A leader may have been deposed without knowing, and then the sender may be the newer one.
+// So a replica first commits a group, and answers when the Login is repeated.
+func (l *logins) isReplaced(c *client, token, instance uint64) bool {
+	if s := &c.login; l.term != 0 && s.refusing != token {
+		if s.refusing, s.refuseAt = token, l.output.Serial; l.output.Empty() {
+			l.output.Notes = ledger.AppendEpoch(l.output.Notes, l.models.epoch.Threshold) // it changes nothing
+		}
+	}
+	return l.term == 0 || l.ledger.Groups >= c.login.refuseAt && l.ledger.Clients[c.id].Instance != instance
 }
 
 func (l *logins) begin(c *client, token uint64, request wire.Login, in *Datagram) {
@@ -191,7 +208,7 @@ func (l *logins) advance(c *client, now int64) {
 		l.models.track(c)
 	case handover:
 		if l.models.track(c) {
-			l.note(c)
+			l.note(c, now)
 		}
 	case committing:
 		if l.ledger.Groups >= c.login.group {
@@ -204,8 +221,11 @@ func (l *logins) advance(c *client, now int64) {
 	}
 }
 
-func (l *logins) note(c *client) {
+func (l *logins) note(c *client, now int64) {
 	if request := &c.login.request; request.Resume {
+		if request.Acked > c.stream.received && request.Instance == l.ledger.Clients[c.id].Instance {
+			l.abandonSession(c.id, now)
+		}
 		// A sequencer that lost its memory takes the client's word for what was done.
 		c.stream.skipTo(request.Acked)
 		c.stream.confirm(request.Acked, l.ledger.Done[c.id])

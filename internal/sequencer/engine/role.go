@@ -21,7 +21,7 @@ func (e *Engine) Lead(term uint64, session mold.Session, format uint8, now int64
 	e.following, e.term, e.paused = false, term, false
 	out := &e.output
 	out.Serial, out.Session, out.First, e.releaser.rank = e.ledger.Groups+1, session, 1, 0
-	if e.ledger.Session == session {
+	if e.sessions = (sessions{resumed: e.ledger.Session == session}); e.sessions.resumed {
 		out.First, e.releaser.rank = e.ledger.Next, e.ledger.Rank
 	}
 	for _, c := range e.clients.byID {

@@ -20,7 +20,7 @@ const (
 	timeout = 10 * time.Second
 )
 
-// Request is one change to a client, or "list" or "reload".
+// Request is one change to a client, or "list" or "end-session".
 type Request struct {
 	Version int    `json:"version"`
 	Op      string `json:"op"`

@@ -60,7 +60,7 @@ func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(don
 			reported = done
 			progress(done, max(done, total))
 		}
-		h.time = group.Time
+		h.time, h.deadline.Batches = group.Time, 0 // ranks begin again in a new session
 		h.notes = slices.AppendSeq(h.notes[:0], ledger.Deadlines(group.Notes))
 		logins, clocks := ledger.Mentions(group.Notes)
 		if len(group.Notes) > 0 {
