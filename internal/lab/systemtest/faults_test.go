@@ -11,15 +11,27 @@ const faultsPerTick = 0.008
 
 // chooseFaults gives each seed a subset of the faults, so that none always hides another.
 func (w *world) chooseFaults() {
-	faults := []func(){w.partition, w.stepClock, w.freezeGateway, w.restartGateway, w.crash, w.losePower, w.fillDisk, w.failDisk, w.backUpOrRestore, w.shortenJournal, w.endSession}
+	faults := []func(){w.partition, w.stepClock, w.freezeGateway, w.restartGateway, w.crash, w.losePower, w.fillDisk, w.failDisk, w.ifSpare(w.backUpOrRestore), w.ifSpare(w.shortenJournal), w.endSession}
 	if w.cluster == nil {
 		faults = append(faults, w.stopInOrder)
 	} else {
-		faults = append(faults, w.isolateReplica, w.transferLead, w.hangDisk, w.flipInJournal, w.flipInLog)
+		faults = append(faults, w.isolateReplica, w.transferLead, w.hangDisk, w.ifSpare(w.flipInJournal), w.ifSpare(w.flipInLog))
 	}
 	for _, fault := range faults {
 		if w.chance(0.5) {
 			w.faults = append(w.faults, fault)
+		}
+	}
+}
+
+// ifSpare keeps a fault from the only copy of the history. A replica that has taken a snapshot, and
+// has yet to copy the journal behind it, is none.
+func (w *world) ifSpare(harm func()) func() {
+	return func() {
+		if w.cluster == nil || slices.ContainsFunc(w.hosts, func(h *host) bool {
+			return h != w.harmed && h.server != nil && h.node.replica.Snapshot().Serial == h.node.replica.Serial()
+		}) {
+			harm()
 		}
 	}
 }

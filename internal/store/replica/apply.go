@@ -52,6 +52,7 @@ func (a *Applier) open() error {
 		return err
 	}
 	a.journal = opened
+	a.full.Store(false) // a copy has brought the group that did not fit
 	if cut := recovery.Cut; cut != nil {
 		a.config.Log.Warn("cut the journal's torn tail", "file", cut.Path, "offset", cut.Offset, "bytes", recovery.CutBytes)
 	}
