@@ -3,6 +3,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -39,7 +40,8 @@ type Config struct {
 	Peers           map[int]netip.AddrPort // the founding replicas, and this one
 	TLS             *tls.Config
 	ElectionTimeout time.Duration
-	Dir             journal.Dir // locked by the caller
+	Dir             journal.Dir  // locked by the caller
+	Disk            journal.Disk // how the journal reaches Dir; nil for directly
 	Journal         journal.Config
 	Log             *slog.Logger
 	Wake            func() // tells the ordering thread of an update
@@ -84,7 +86,7 @@ func Open(config Config) (_ *Node, err error) {
 		return nil, err
 	}
 	n.Replica, err = replica.Open(replica.Config{
-		Disk: config.Dir, Journal: config.Journal, Log: config.Log, WakeOrdering: config.Wake, WakeProposer: n.waiter.Wake,
+		Disk: cmp.Or[journal.Disk](config.Disk, config.Dir), Journal: config.Journal, Log: config.Log, WakeOrdering: config.Wake, WakeProposer: n.waiter.Wake,
 	})
 	if err != nil {
 		return nil, err

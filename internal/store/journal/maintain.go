@@ -29,7 +29,7 @@ func (j *Journal) Maintain() error {
 	if current == 0 {
 		return nil
 	}
-	if dir, ok := j.disk.(Dir); ok {
+	if dir, ok := j.disk.(interface{ startWriteBack(string) }); ok { // a Dir, or what embeds one
 		dir.startWriteBack(SegmentName(current))
 	}
 	// Deleting comes first: it is what makes room on a full disk.

@@ -43,6 +43,7 @@ type Proposer struct {
 	proposals *dataplane.Ring[proposal]
 	hasLeader atomic.Bool
 	trouble   atomic.Pointer[error]
+	diskFault atomic.Pointer[error]
 
 	leadership, announced store.Leadership
 	leaderships           uint64
@@ -78,12 +79,17 @@ func (p *Proposer) Propose(leadership store.Leadership, group *ledger.Group) (ta
 // nil that it can again. While it cannot, it does not lead. Any goroutine may call it.
 func (p *Proposer) SetTrouble(err error) { p.trouble.Store(&err) }
 
+// SetDiskFault is SetTrouble for whoever watches the journal's disk. Neither clears the other.
+func (p *Proposer) SetDiskFault(err error) { p.diskFault.Store(&err) }
+
 func (p *Proposer) unfit() error {
-	switch trouble := p.trouble.Load(); {
+	switch trouble, fault := p.trouble.Load(), p.diskFault.Load(); {
 	case p.applier.untrusted.Load():
 		return ErrUntrusted
 	case trouble != nil && *trouble != nil:
 		return *trouble
+	case fault != nil && *fault != nil:
+		return *fault
 	case p.applier.full.Load():
 		return store.ErrFull
 	}
