@@ -27,6 +27,7 @@ algorithm and not the production core. It exits 1, and names the place, if an or
 	asJSON := cmd.Flags().Bool("json", false, "print the report as JSON")
 	page := cmd.Flags().String("html", "", "also write the report, with plots, to this `file`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		warnOfCheckpoints(cmd, args[0], journal.NeedState)
 		update, finish := progressBar(cmd.ErrOrStderr(), "auditing")
 		report, err := audit.Check(cmd.Context(), journal.Dir(args[0]), update)
 		if finish(); err != nil {
@@ -54,6 +55,7 @@ func newExplainCommand() *cobra.Command {
 		Example: "  tommy explain tommy-journal 7:1204 12:88\n  tommy explain tommy-journal 7:1204",
 		Args:    cobra.RangeArgs(2, 3),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			warnOfCheckpoints(cmd, args[0], journal.NeedState)
 			update, finish := progressBar(cmd.ErrOrStderr(), "searching")
 			text, err := audit.Explain(cmd.Context(), journal.Dir(args[0]), args[1:], update)
 			if finish(); err == nil {

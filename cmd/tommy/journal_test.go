@@ -83,6 +83,8 @@ func TestJournalOfVersion2ReadsAsItDid(t *testing.T) {
 		t.Errorf("dump: %v\n%s", err, got)
 	}
 	expectOutput(t, "format 2\n", "journal", "verify", golden)
+	expectOutput(t, "checksum b09a62c8 after group 12\n", "journal", "verify", golden)
+	expectOutput(t, "checksum b09a62c8 after group 12\n", "journal", "dump", golden, "--notes")
 	expectOutput(t, "deadline 200µs from batch 0  released 1  floor", "journal", "dump", golden, "--notes")
 	expectOutput(t, "By the deadline: 1. Late: 1.", "audit", golden)
 	expectOutput(t, "first overtaken by 1:1", "explain", golden, "2:1")

@@ -141,16 +141,19 @@ func (a *Archive) segment(index uint64) (*indexed, error) {
 }
 
 func (a *Archive) openAtGroups(index uint64) (*segment, start, error) {
-	s, err := openSegment(a.disk, index)
+	s, checkpoint, err := openCheckpoint(a.disk, index)
+	session, next := ledger.Position(checkpoint)
+	if isGarbled(err) {
+		var first *ledger.Group
+		if s, first, err = findFirstGroup(a.disk, index, err); err == nil {
+			session, next = first.Session, first.First
+		}
+	}
 	if err != nil {
 		return nil, start{}, err
 	}
-	checkpoint, err := s.read()
-	if err != nil {
-		return nil, start{}, errors.Join(err, s.file.Close())
-	}
 	begins := start{segment: index}
-	if session, next := ledger.Position(checkpoint); session == a.session {
+	if session == a.session {
 		begins.message = next
 	}
 	return s, begins, nil

@@ -1,7 +1,6 @@
 package journal
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -23,10 +22,15 @@ type Reader struct {
 	place    Place
 	groupsAt int64 // where the open segment's checkpoint ends
 	consumed int64
+	need     Need
+	partial  bool // Ledger has only the position
 }
 
 // NewReader opens the oldest segment. Ledger then holds the state before the first group kept.
-func NewReader(disk Disk) (*Reader, error) {
+func NewReader(disk Disk) (*Reader, error) { return NewReaderFor(disk, NeedAll) }
+
+// NewReaderFor is NewReader for a caller that may do without some checkpoints.
+func NewReaderFor(disk Disk, need Need) (*Reader, error) {
 	indexes, err := Segments(disk)
 	if err != nil {
 		return nil, fmt.Errorf("%w; give the journal's folder", err)
@@ -37,7 +41,7 @@ func NewReader(disk Disk) (*Reader, error) {
 	if err := checkNoneMissing(disk, indexes); err != nil {
 		return nil, err
 	}
-	r := &Reader{Ledger: new(ledger.Ledger), disk: disk, indexes: indexes}
+	r := &Reader{Ledger: new(ledger.Ledger), disk: disk, indexes: indexes, need: need}
 	return r, r.openNext()
 }
 
@@ -89,24 +93,9 @@ func (r *Reader) Close() error {
 }
 
 func (r *Reader) openNext() error {
-	index := r.indexes[0]
-	r.indexes, r.place = r.indexes[1:], Place{Segment: index}
-	next, err := openSegment(r.disk, index)
+	next, err := r.open()
 	if err != nil {
 		return err
-	}
-	checkpoint, err := next.read()
-	switch {
-	case errors.Is(err, io.EOF):
-		err = next.damage("the file ends before its checkpoint", true)
-	case err != nil:
-	case r.segment == nil && r.Ledger.Restore(checkpoint) != nil:
-		err = &Damage{Path: next.path, Offset: segmentHeader, Cause: ledger.ErrCheckpoint.Error()}
-	case r.segment != nil && !bytes.Equal(checkpoint, r.Ledger.AppendCheckpoint(nil)):
-		err = &Damage{Path: next.path, Offset: segmentHeader, Cause: "its checkpoint does not follow from the segment before"}
-	}
-	if err != nil {
-		return errors.Join(err, next.file.Close())
 	}
 	if r.segment != nil {
 		r.consumed += r.segment.next.Offset
@@ -114,6 +103,27 @@ func (r *Reader) openNext() error {
 	}
 	r.segment, r.groupsAt = next, next.next.Offset
 	return err
+}
+
+// open returns the next segment, positioned at its first group.
+func (r *Reader) open() (*segment, error) {
+	index := r.indexes[0]
+	r.indexes, r.place = r.indexes[1:], Place{Segment: index}
+	next, checkpoint, err := openCheckpoint(r.disk, index)
+	switch {
+	case r.need != NeedAll && isGarbled(err):
+		return r.salvage(index, err)
+	case err != nil:
+		return nil, err
+	case !r.follows(checkpoint):
+		err = &Damage{Path: next.path, Offset: segmentHeader, Cause: "its checkpoint does not follow from the segment before"}
+	case (r.segment == nil || r.partial) && r.Ledger.Restore(checkpoint) != nil:
+		err = &Damage{Path: next.path, Offset: segmentHeader, Cause: ledger.ErrCheckpoint.Error()}
+	default:
+		r.partial = false
+		return next, nil
+	}
+	return nil, errors.Join(err, next.file.Close())
 }
 
 // Size returns the bytes in all of a journal's segments.

@@ -84,6 +84,17 @@ func Restored(disk Disk) (cause string, err error) {
 	return cause, last.file.Close()
 }
 
+// MarkAsCopy gives a folder a witness that matches no files. So Restored knows it for a copy, even
+// if its format is version 1.
+func MarkAsCopy(disk Disk) error {
+	file, err := disk.Edit(witnessName)
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteAt(fmt.Appendf(nil, "%0*d version 1, a copy\n", serialWidth, 0), 0)
+	return errors.Join(err, file.Sync(), file.Close(), disk.Sync())
+}
+
 // hearWitness says why the recovered journal may lack what was published, or returns nothing.
 func (j *Journal) hearWitness(crashed bool) (cause string, err error) {
 	if cause, err = Restored(j.disk); cause != "" || err != nil {

@@ -41,7 +41,7 @@ type history struct {
 
 // walk returns a torn tail apart. progress, if not nil, gets the bytes read so far and in all.
 func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(done, total int64)) (torn, err error) {
-	if h.reader, err = journal.NewReader(disk); err != nil {
+	if h.reader, err = journal.NewReaderFor(disk, journal.NeedState); err != nil {
 		return nil, err
 	}
 	defer h.reader.Close()

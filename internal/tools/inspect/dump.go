@@ -18,7 +18,15 @@ type DumpOptions struct {
 	Format  string // "text" or "jsonl"
 	Session string // empty for all
 	From    uint64 // the first message number
-	Notes   bool   // also logins, rejections, model epochs and deadlines
+	Notes   bool   // also logins, rejections, model epochs, deadlines and checksums
+}
+
+// Need returns what the dump needs of the journal.
+func (o DumpOptions) Need() journal.Need {
+	if o.Notes {
+		return journal.NeedState
+	}
+	return journal.NeedMessages
 }
 
 // Dump prints a journal's feed as 'tommy listen' would have. It returns a torn tail apart.
@@ -28,7 +36,7 @@ func Dump(ctx context.Context, disk journal.Disk, out io.Writer, options DumpOpt
 		return nil, err
 	}
 	printer.Buffered = true
-	reader, err := journal.NewReader(disk)
+	reader, err := journal.NewReaderFor(disk, options.Need())
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +68,14 @@ func Dump(ctx context.Context, disk journal.Disk, out io.Writer, options DumpOpt
 		if options.Notes && len(group.Notes) > 0 {
 			notes.print(reader.Ledger, group, group.Next() > options.From)
 		}
-		return decoder.Decode(group)
+		if err := decoder.Decode(group); err != nil || !options.Notes || group.Next() <= options.From {
+			return err
+		}
+		if _, after, sealed, _ := group.Checksums(); sealed { // the reader has checked it
+			checksum := formatChecksum(after)
+			return printer.Note(fmt.Sprintf("checksum %s after group %d", checksum, group.Serial), record{"type": "checksum", "group": group.Serial, "checksum": checksum})
+		}
+		return nil
 	})
 	if flushed := printer.Flush(); err == nil {
 		err = flushed

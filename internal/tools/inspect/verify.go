@@ -25,7 +25,12 @@ type Summary struct {
 	Next     uint64 `json:"next_message"`
 	Ended    bool   `json:"ended"`
 	Torn     string `json:"torn_tail,omitempty"`
+
+	LastGroup uint64 `json:"last_group"`
+	Checksum  string `json:"checksum,omitempty"` // the running one, after the last group; format 1 has none
 }
+
+func formatChecksum(checksum uint32) string { return fmt.Sprintf("%08x", checksum) }
 
 // Verify reads a whole journal. Beyond the checksums, it checks that messages and ranks count up
 // without a gap, that batches are whole, and that no client's event is doubled or out of order.
@@ -71,7 +76,9 @@ func Verify(ctx context.Context, disk journal.Disk) (summary Summary, err error)
 		summary.Torn = torn.Error()
 	}
 	end := reader.Ledger
-	summary.Format = end.Version()
+	if summary.Format, summary.LastGroup = end.Version(), end.Groups; summary.Format >= 2 {
+		summary.Checksum = formatChecksum(end.Checksum)
+	}
 	summary.Bytes, summary.Epochs = reader.Consumed(), end.Epoch-firstEpoch
 	summary.Session, summary.Next, summary.Ended = end.Session.String(), end.Next, end.Ended
 	return summary, err
@@ -84,6 +91,9 @@ func (s Summary) String() string {
 		text += fmt.Sprintf("session %s was ended after message %d\n", s.Session, s.Next-1)
 	} else {
 		text += fmt.Sprintf("session %s goes on at message %d\n", s.Session, s.Next)
+	}
+	if s.Checksum != "" {
+		text += fmt.Sprintf("checksum %s after group %d\n", s.Checksum, s.LastGroup)
 	}
 	if s.Torn != "" {
 		text += "torn tail, which a write in progress leaves and the next start cuts: " + s.Torn + "\n"

@@ -53,7 +53,7 @@ func Run(ctx context.Context, disk journal.Disk, settings *config.Config, option
 	if options.Rate < 1 || !(options.Speed >= 0) {
 		return 0, errors.New("--rate must be at least 1, and --speed 0 or more")
 	}
-	reader, err := journal.NewReader(disk)
+	reader, err := journal.NewReaderFor(disk, journal.NeedMessages)
 	if err != nil {
 		return 0, err
 	}
