@@ -44,9 +44,11 @@ lint:
 simulate:
 	$(GO) test ./internal/lab/systemtest -seeds 20000 -timeout 0
 
-# About two minutes, and up to 8 GB in the temporary folder.
+# About a quarter of an hour, and up to 8 GB in the temporary folder. The chaos run needs root.
+CHAOSTIME ?= 10m
 soak: build
 	$(GO) run ./bench/soak
+	$(GO) test $(if $(SUDO),-exec $(SUDO)) ./internal/lab/clustertest -v -count 1 -timeout 0 -run Chaos -chaos-seed 0 -chaos-time $(CHAOSTIME)
 
 bench: build
 	bin/tommy bench
