@@ -115,6 +115,43 @@ groups:
           summary: "The journal's disk has less than 1 GiB free."
           runbook: docs/runbook.md#tommyjournaldisklow
 
+      - alert: TommyCannotStore
+        expr: tommy_storage_trouble{kind=~"cannot_store|hung"} == 1
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: "The sequencer cannot store: {{ $labels.kind }}."
+          runbook: docs/runbook.md#tommycannotstore
+
+      - alert: TommyReplicaUntrusted
+        expr: tommy_storage_trouble{kind="untrusted"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "This replica's history cannot be trusted."
+          runbook: docs/runbook.md#tommyreplicauntrusted
+
+      - alert: TommyJournalDamaged
+        expr: tommy_storage_trouble{kind=~"damaged|unreadable"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Part of the journal cannot be read: {{ $labels.kind }}."
+          runbook: docs/runbook.md#tommyjournaldamaged
+
+      - alert: TommyJournalRepaired
+        expr: tommy_storage_trouble{kind="repaired"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "A damaged segment was repaired from another replica."
+          runbook: docs/runbook.md#tommyjournalrepaired
+
+      - alert: TommySessionAbandoned
+        expr: tommy_storage_trouble{kind="session_abandoned"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "A session was abandoned, since its history may have gone back."
+          runbook: docs/runbook.md#tommysessionabandoned
+
       - alert: TommyNoLeader
         expr: tommy_replica_has_leader == 0
         for: 30s

@@ -269,6 +269,102 @@ tests:
     alert_rule_test:
       - {alertname: TommyJournalDiskLow, eval_time: 10m, exp_alerts: []}
 
+  - name: TommyCannotStore fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="cannot_store"}', values: 0x10 1x10}
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="hung"}', values: 0x10 1x10}
+    alert_rule_test:
+      - alertname: TommyCannotStore
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a, kind: cannot_store}
+            exp_annotations: {summary: "The sequencer cannot store: cannot_store.", runbook: "docs/runbook.md#tommycannotstore"}
+          - exp_labels: {severity: critical, job: tommy, instance: a, kind: hung}
+            exp_annotations: {summary: "The sequencer cannot store: hung.", runbook: "docs/runbook.md#tommycannotstore"}
+  - name: TommyCannotStore is quiet for a moment of it, and for another kind
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="cannot_store"}', values: 0x19 1}
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="repaired"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: TommyCannotStore, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyReplicaUntrusted fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="untrusted"}', values: 0x10 1x10}
+    alert_rule_test:
+      - alertname: TommyReplicaUntrusted
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a, kind: untrusted}
+            exp_annotations: {summary: "This replica's history cannot be trusted.", runbook: "docs/runbook.md#tommyreplicauntrusted"}
+  - name: TommyReplicaUntrusted is quiet once it is over, and for another kind
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="untrusted"}', values: 1x10 0x10}
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="repaired"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: TommyReplicaUntrusted, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyJournalDamaged fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="damaged"}', values: 0x10 1x10}
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="unreadable"}', values: 0x10 1x10}
+    alert_rule_test:
+      - alertname: TommyJournalDamaged
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a, kind: damaged}
+            exp_annotations: {summary: "Part of the journal cannot be read: damaged.", runbook: "docs/runbook.md#tommyjournaldamaged"}
+          - exp_labels: {severity: critical, job: tommy, instance: a, kind: unreadable}
+            exp_annotations: {summary: "Part of the journal cannot be read: unreadable.", runbook: "docs/runbook.md#tommyjournaldamaged"}
+  - name: TommyJournalDamaged is quiet for a moment of it, and for another kind
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="damaged"}', values: 0x19 1}
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="repaired"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: TommyJournalDamaged, eval_time: 10m, exp_alerts: []}
+
+  - name: TommyJournalRepaired fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="repaired"}', values: 0x10 1x10}
+    alert_rule_test:
+      - alertname: TommyJournalRepaired
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, kind: repaired}
+            exp_annotations: {summary: "A damaged segment was repaired from another replica.", runbook: "docs/runbook.md#tommyjournalrepaired"}
+  - name: TommyJournalRepaired is quiet once it is over, and for another kind
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="repaired"}', values: 1x10 0x10}
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="damaged"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: TommyJournalRepaired, eval_time: 10m, exp_alerts: []}
+
+  - name: TommySessionAbandoned fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="session_abandoned"}', values: 0x10 1x10}
+    alert_rule_test:
+      - alertname: TommySessionAbandoned
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a, kind: session_abandoned}
+            exp_annotations: {summary: "A session was abandoned, since its history may have gone back.", runbook: "docs/runbook.md#tommysessionabandoned"}
+  - name: TommySessionAbandoned is quiet once it is over, and for another kind
+    interval: 30s
+    input_series:
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="session_abandoned"}', values: 1x10 0x10}
+      - {series: 'tommy_storage_trouble{job="tommy",instance="a",kind="repaired"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: TommySessionAbandoned, eval_time: 10m, exp_alerts: []}
+
   - name: TommyNoLeader fires
     interval: 30s
     input_series:

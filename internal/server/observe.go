@@ -1,8 +1,6 @@
 package server
 
 import (
-	"golang.org/x/sys/unix"
-
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/server/monitor"
 )
@@ -19,15 +17,15 @@ func (s *Server) observe() *monitor.Observation {
 		Probes:     s.clocks.prober.Counters(),
 		Rerequests: s.rerequest.Counters(),
 		Estimates:  s.clocks.estimates(nil),
+		Troubles:   s.troubles(),
 	}
 	if s.replica != nil {
 		seen.Replica = new(s.replica.Status())
 	}
 	if s.config.Journal.Dir != "" {
 		seen.JournalWritten, seen.JournalKept = s.store.Size()
-		if disk := new(unix.Statfs_t); unix.Statfs(s.config.Journal.Dir, disk) == nil {
-			seen.DiskFree = float64(disk.Bavail) * float64(disk.Bsize)
-		}
+		seen.DiskFree, seen.JournalScrubbed = float64(s.health.diskFree.Load()), s.health.scrubbed.Load()
+		seen.JournalUpkeepErrors = s.health.upkeepErrors.Load()
 	}
 	for reason := range engine.DropReasons {
 		count := shown.Drops[reason]

@@ -40,6 +40,7 @@ type Server struct {
 	closers []func() error
 
 	watcher  watcher
+	health   health
 	operator operator
 	roster   atomic.Pointer[[]config.Member]
 	keys     atomic.Pointer[engine.Keyring]
@@ -120,7 +121,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 	s.receiver.start(helpers, group)
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
 	group.Go(func() error { return s.egress.KeepResolved(helpers, s.log) })
-	group.Go(func() error { return s.maintainJournal(helpers) })
+	s.tendJournal(helpers, group.Go)
 	group.Go(func() error { return s.serveControl(helpers) })
 	group.Go(func() error {
 		defer stopHelpers()

@@ -34,5 +34,6 @@ func (s *Server) logLoss(before, now *snapshot) {
 	if now.LossWitness != before.LossWitness {
 		s.log.Error("starting a new session, since published messages are missing from the journal", "client", now.LossWitness,
 			"cause", "this client has had more events acknowledged than the journal holds; was its disk rolled back?")
+		s.noteAbandonedSession(fmt.Sprintf("client %d has had more events acknowledged than it holds", now.LossWitness))
 	}
 }

@@ -1,9 +1,7 @@
 package server
 
 import (
-	"context"
 	"os"
-	"time"
 
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/config/certs"
@@ -13,8 +11,6 @@ import (
 	"example.com/tommy/internal/store/cluster"
 	"example.com/tommy/internal/store/journal"
 )
-
-const maintainInterval = 250 * time.Millisecond
 
 // openStore recovers the history, from one journal or as a replica.
 func (s *Server) openStore() (err error) {
@@ -36,6 +32,8 @@ func (s *Server) newStore() (store.Store, error) {
 		return nil, s.config.Problem("journal.dir", "%w", err)
 	}
 	s.closers = append(s.closers, lock.Close)
+	s.health.disk, s.health.unreadable = &watchedDisk{Dir: dir}, make(chan error, 1)
+	s.measureDisk()
 	boot, err := journal.BootID()
 	if err != nil {
 		return nil, err
@@ -48,11 +46,11 @@ func (s *Server) newStore() (store.Store, error) {
 		return nil, s.config.Problem("journal.dir", "%s is a replica's journal, and a single server would fork the cluster's feed; configure [cluster], or delete its %s folder to leave the cluster for good", dir, cluster.StateDir)
 	}
 	stored.SyncAlways = settings.Sync == "always"
-	return s.openLocal(dir, stored)
+	return s.openLocal(stored)
 }
 
-func (s *Server) openLocal(dir journal.Dir, stored journal.Config) (store.Store, error) {
-	opened, recovery, err := journal.Open(dir, stored)
+func (s *Server) openLocal(stored journal.Config) (store.Store, error) {
+	opened, recovery, err := journal.Open(s.health.disk, stored)
 	if err != nil {
 		return nil, err
 	}
@@ -62,6 +60,7 @@ func (s *Server) openLocal(dir journal.Dir, stored journal.Config) (store.Store,
 	}
 	if recovery.DataLoss != "" {
 		s.log.Warn("starting a new session, since published messages may be missing from the journal", "cause", recovery.DataLoss)
+		s.noteAbandonedSession(recovery.DataLoss)
 	}
 	if l := opened.Ledger; recovery.DataLoss == "" && l.Groups > 0 && !l.Ended {
 		s.log.Info("the feed goes on", "session", l.Session.String(), "next_message", l.Next)
@@ -77,7 +76,7 @@ func (s *Server) openReplica(dir journal.Dir, stored journal.Config) (store.Stor
 	}
 	s.replica, err = cluster.Open(cluster.Config{
 		Replica: settings.Replica, Peers: settings.Peers, TLS: secured, ElectionTimeout: settings.ElectionTimeout,
-		Dir: dir, Journal: stored, Log: s.log, Wake: func() { s.waiter.Wake() },
+		Dir: dir, Disk: s.health.disk, Journal: stored, Log: s.log, Wake: func() { s.waiter.Wake() },
 	})
 	if err != nil {
 		return nil, err
@@ -89,26 +88,8 @@ func (s *Server) openReplica(dir journal.Dir, stored journal.Config) (store.Stor
 // serveSession has re-requests answered for a session, from the journal too if there is one.
 func (s *Server) serveSession(session mold.Session) {
 	var archive rerequest.Archive
-	if dir := s.config.Journal.Dir; dir != "" {
-		archive = journal.NewArchive(journal.Dir(dir), session)
+	if disk := s.health.disk; disk != nil {
+		archive = reportingArchive{journal.NewArchive(disk, session), s.health.unreadable}
 	}
 	s.rerequest.Switch(session, archive)
-}
-
-// maintainJournal does the journal's slow work.
-func (s *Server) maintainJournal(ctx context.Context) error {
-	ticker := time.NewTicker(maintainInterval)
-	defer ticker.Stop()
-	for failing := false; ; {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-ticker.C:
-		}
-		err := s.store.Maintain()
-		if err != nil && !failing {
-			s.log.Error("cannot sync or delete old journal segments", "error", err)
-		}
-		failing = err != nil
-	}
 }

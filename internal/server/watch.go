@@ -49,9 +49,9 @@ func (s *Server) watch(ctx context.Context) error {
 		s.logFormat(now)
 		problem := s.problem(now)
 		if problem != "" && problem != said && !s.stopping.Load() {
-			s.log.Error("nothing is published or acknowledged", "because", problem)
+			s.log.Error("not ready", "because", problem)
 		} else if problem == "" && said != "" {
-			s.log.Info("committing again")
+			s.log.Info("ready again")
 		}
 		if said = problem; healthy(now) {
 			_, _ = daemon.SdNotify(false, daemon.SdNotifyWatchdog) // does nothing outside systemd
@@ -131,10 +131,10 @@ func healthy(shown *snapshot) bool { return clock.Now()-shown.Time < stuckAfter 
 
 // problem returns why this server is not ready, or nothing.
 func (s *Server) problem(shown *snapshot) string {
-	switch err := s.store.Problem(); {
+	switch err := s.storeProblem(); {
 	case s.stopping.Load():
 		return "it is shutting down"
-	case !healthy(shown):
+	case !healthy(shown) && !errors.Is(err, store.ErrHung):
 		return "the ordering thread is stuck"
 	case errors.Is(err, store.ErrFull):
 		return err.Error() + "; make room in " + s.config.Journal.Dir
@@ -154,7 +154,7 @@ func (s *Server) status() *monitor.Status {
 	now := seen.Engine
 	seconds := float64(max(now.Time-before.Time, 1)) / 1e9
 	shown := &monitor.Status{
-		Ready: seen.Problem == "", Problem: seen.Problem, Role: "single", Mode: seen.Mode, Session: seen.Session,
+		Ready: seen.Problem == "", Problem: seen.Problem, Troubles: seen.Troubles, Role: "single", Mode: seen.Mode, Session: seen.Session,
 		EventsPerSecond: float64(now.Released-before.Released) / seconds, BatchesPerSecond: float64(now.Batches-before.Batches) / seconds,
 		HoldP50: monitor.Quantile(&before.Hold, &now.Hold, 0.5), HoldP99: monitor.Quantile(&before.Hold, &now.Hold, 0.99),
 		Pending: now.Pending, Events: now.Released, Late: now.Late, Forced: now.Forced,

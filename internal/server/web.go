@@ -40,8 +40,8 @@ func (s *Server) openWeb() error {
 			return ""
 		}
 		return s.problem(shown)
-	}))
-	routes.HandleFunc("GET /readyz", s.probe(s.problem))
+	}, func() string { return "" }))
+	routes.HandleFunc("GET /readyz", s.probe(s.problem, func() string { return monitor.TroubleLines(s.troubles()) }))
 	s.web = &web{listener: listener, server: &http.Server{
 		Handler: routes, ReadTimeout: 5 * time.Second, WriteTimeout: 10 * time.Second,
 		IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
@@ -53,8 +53,8 @@ func (s *Server) openWeb() error {
 	return nil
 }
 
-// probe answers 200, or 503 with the problem.
-func (s *Server) probe(problem func(*snapshot) string) http.HandlerFunc {
+// probe answers 200 with any warnings, or 503 with the problem.
+func (s *Server) probe(problem func(*snapshot) string, warnings func() string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		shown := new(snapshot)
 		s.stats.Load(shown)
@@ -62,7 +62,7 @@ func (s *Server) probe(problem func(*snapshot) string) http.HandlerFunc {
 			http.Error(w, why, http.StatusServiceUnavailable)
 			return
 		}
-		_, _ = io.WriteString(w, "ok\n") // the caller has gone
+		_, _ = io.WriteString(w, "ok\n"+warnings()) // the caller has gone
 	}
 }
 

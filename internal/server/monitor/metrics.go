@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"net/http"
+	"slices"
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -27,6 +28,9 @@ type Observation struct {
 	JournalKept                     int64
 	Replica                         *cluster.Status // nil for a single server
 	Problem                         string          // why the server is not ready
+	Troubles                        []Trouble
+	JournalUpkeepErrors             uint64
+	JournalScrubbed                 uint64
 	Roster                          []config.Member
 	DiskFree                        float64 // below 0 without a journal
 	LateBudget                      float64
@@ -57,6 +61,12 @@ func (observe collector) Collect(out chan<- prometheus.Metric) {
 	s.gauge("journal_size_bytes", "Bytes that the journal keeps.", float64(seen.JournalKept))
 	if seen.DiskFree >= 0 {
 		s.gauge("journal_disk_free_bytes", "Room left on the journal's disk.", seen.DiskFree)
+	}
+	s.counter("journal_scrubbed_bytes_total", "Bytes of old segments that were read back and checked.", seen.JournalScrubbed)
+	s.counter("journal_upkeep_errors_total", "Failed tries to sync or delete old segments.", seen.JournalUpkeepErrors)
+	for _, kind := range TroubleKinds {
+		has := slices.ContainsFunc(seen.Troubles, func(t Trouble) bool { return t.Kind == kind })
+		s.flag("storage_trouble", "1 while the history or its storage has this kind of trouble.", has, "kind", string(kind))
 	}
 	s.flag("ready", "1 while /readyz answers 200.", seen.Problem == "")
 	s.counter("log_lines_suppressed_total", "Log lines that the rate limit dropped.", suppressedLines.Load())

@@ -7,6 +7,7 @@
  *   late_share: number, unserved: boolean,
  *   timestamp_source: string, offset_ns: number, drift_ppm: number, uncertainty_ns: number, window_ns: number[]}} Client
  * @typedef {{ready: boolean, problem?: string, role: string, mode: string, session: string, events_per_second: number,
+ *   troubles?: {kind: string, detail: string}[],
  *   deadline_ns: number, deadline_problem?: string, deadline_share: number,
  *   batches_per_second: number, hold_p50_ns: number, hold_p99_ns: number, pending: number, holder: number, clients: Client[]}} Status
  */
@@ -94,6 +95,7 @@ function show(s) {
   const unserved = s.clients.filter((c) => c.unserved).map((c) => `client ${c.id} ${c.name}`.trim());
   write({
     state: s.problem ?? "ready",
+    troubles: (s.troubles ?? []).map((t) => `${t.kind}: ${t.detail}`).join("\n"),
     about: `${s.role} · ${s.mode} · session ${s.session || "not begun"}`,
     rate: `${whole(s.events_per_second)} events/s`,
     "rate-note": `in ${whole(s.batches_per_second)} batches/s`,
@@ -110,6 +112,7 @@ function show(s) {
   element("state").className = s.ready ? "ready" : "";
   element("holder-card").className = holder && holder.blocking > 0.5 && s.hold_p50_ns > 5e6 ? "alarm" : "";
   element("deadline-card").className = s.deadline_problem ? "alarm" : "";
+  element("troubles").hidden = !s.troubles;
   element("unserved").hidden = unserved.length === 0;
   element("clients").replaceChildren(...s.clients.map(row));
   element("empty").hidden = s.clients.length > 0;
