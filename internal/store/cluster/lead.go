@@ -18,8 +18,9 @@ type handover struct {
 
 // consensus is the Raft library as the replica's proposer needs it.
 type consensus struct {
-	raft *raft.Raft
-	wake func()
+	raft  *raft.Raft
+	wake  func()
+	guard *guard
 }
 
 func (c consensus) State() (term uint64, leading, hasLeader bool) {
@@ -42,7 +43,7 @@ func (c consensus) Barrier(entry []byte) <-chan error {
 	return applied
 }
 
-func (c consensus) Resign() { _ = c.raft.LeadershipTransfer().Error() }
+func (c consensus) Resign() { _ = c.guard.await(c.raft.LeadershipTransfer()) }
 
 // propose is the proposer's goroutine.
 func (n *Node) propose(ctx context.Context) error {
@@ -56,7 +57,7 @@ func (n *Node) propose(ctx context.Context) error {
 			asked.done <- n.handOver(r, asked.to)
 		default:
 		}
-		if !n.Step(consensus{r, n.waiter.Wake}) {
+		if !n.Step(consensus{r, n.waiter.Wake, n.guard}) {
 			n.waiter.Wait(pollInterval)
 		}
 	}
@@ -69,7 +70,7 @@ func (n *Node) handOver(r *raft.Raft, to *raft.Server) error {
 		return errors.New("this replica no longer leads; try again")
 	}
 	if n.StepDown(); to == nil {
-		return r.LeadershipTransfer().Error()
+		return n.guard.await(r.LeadershipTransfer())
 	}
-	return r.LeadershipTransferToServer(to.ID, to.Address).Error()
+	return n.guard.await(r.LeadershipTransferToServer(to.ID, to.Address))
 }

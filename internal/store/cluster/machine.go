@@ -35,7 +35,7 @@ func (m *machine) failed() error {
 func (m *machine) Apply(entry *raft.Log) any {
 	for m.failed() == nil {
 		var behind replica.Behind
-		err := m.Replica.Apply(entry.Term, entry.Data)
+		err := m.guard.watch(func() error { return m.Replica.Apply(entry.Term, entry.Data) })
 		switch {
 		case err == nil:
 			return nil

@@ -55,6 +55,8 @@ type Node struct {
 	id        raft.ServerID
 	listener  net.Listener
 	store     *logStore
+	guard     *guard
+	shutdown  func() raft.Future // only its first future waits, so all get that one
 	machine   *machine
 	raft      atomic.Pointer[raft.Raft]
 	inbound   chan net.Conn
@@ -66,7 +68,8 @@ type Node struct {
 // Open recovers the replica's state and listens for its peers.
 func Open(config Config) (_ *Node, err error) {
 	n := &Node{config: config, inbound: make(chan net.Conn), handovers: make(chan handover), stopping: make(chan struct{})}
-	n.machine = &machine{Node: n}
+	n.machine, n.guard = &machine{Node: n}, newGuard(n)
+	n.shutdown = sync.OnceValue(func() raft.Future { return n.raft.Load().Shutdown() })
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, n.Close())
@@ -77,7 +80,7 @@ func Open(config Config) (_ *Node, err error) {
 		return nil, err
 	}
 	if n.store, err = openStore(dir, walSegment); err != nil {
-		return nil, fmt.Errorf("cannot open the Raft log in %s: %w; empty this replica's journal folder, and it will copy the others' again", dir, err)
+		return nil, logFailure(config.Dir, err)
 	}
 	if n.id, err = identity(n.store, config.Replica); err != nil {
 		return nil, err
@@ -108,17 +111,19 @@ func (n *Node) Run(ctx context.Context) error {
 	})
 	defer stop()
 	helpers.Go(n.accept)
+	helpers.Go(func() { n.guard.watchdog(ctx) })
 	if err := n.found(ctx); err != nil || ctx.Err() != nil {
 		return err
 	}
-	transport, err := n.startRaft()
+	var transport *raft.NetworkTransport
+	err := n.guard.run(func() (err error) { transport, err = n.startRaft(); return err })
 	if err != nil {
 		return err
 	}
 	helpers.Go(n.reconcile)
 	err = n.propose(ctx)
 	stop()
-	return errors.Join(err, transport.Close(), n.raft.Load().Shutdown().Error())
+	return errors.Join(err, transport.Close(), n.shutdown().Error())
 }
 
 func (n *Node) startRaft() (*raft.NetworkTransport, error) {
@@ -135,14 +140,15 @@ func (n *Node) startRaft() (*raft.NetworkTransport, error) {
 	if err != nil {
 		return nil, err
 	}
-	cached, err := raft.NewLogCache(64, n.store)
+	n.guard.snapshots = snapshots
+	cached, err := raft.NewLogCache(64, n.guard)
 	if err != nil {
 		return nil, err
 	}
 	transport := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: streams{n}, MaxPool: 3, MaxRPCsInFlight: 16, Timeout: callTimeout, Logger: logger,
 	})
-	started, err := raft.NewRaft(settings, n.machine, cached, n.store, snapshots, transport)
+	started, err := raft.NewRaft(settings, n.machine, cached, n.guard, n.guard, newInbox(n, transport))
 	if err != nil {
 		return nil, errors.Join(err, transport.Close())
 	}

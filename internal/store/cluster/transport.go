@@ -190,6 +190,8 @@ func (n *Node) answer(asked request) (answer reply, err error) {
 		answer.Segments, err = n.Offer(asked.Segment, asked.Serial)
 	case asked.Op == "raft" && asked.ID != string(n.id):
 		err = fmt.Errorf("this is %s, not %s", n.id, asked.ID)
+	case asked.Op == "raft" && n.guard.stalled.Load():
+		err = errStalled
 	case asked.Op != "raft":
 		err = n.administer(asked)
 	}
@@ -202,7 +204,7 @@ type streams struct{ *Node }
 func (s streams) Accept() (net.Conn, error) {
 	select {
 	case conn := <-s.inbound:
-		return conn, nil
+		return mutable{conn, s.guard}, nil
 	case <-s.stopping:
 		return nil, net.ErrClosed
 	}
@@ -219,9 +221,12 @@ func (s streams) Addr() net.Addr {
 func (s streams) Dial(address raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
 	id, hostPort := splitAddress(address)
 	for giveUp := time.Now().Add(10 * time.Minute); ; {
-		conn, _, err := call(s.config.TLS, replicaOf(id), hostPort, request{Op: "raft", ID: string(id)}, timeout/2)
-		if err == nil {
-			return conn, nil
+		err := errStalled
+		if !s.guard.stalled.Load() {
+			var conn stream
+			if conn, _, err = call(s.config.TLS, replicaOf(id), hostPort, request{Op: "raft", ID: string(id)}, timeout/2); err == nil {
+				return mutable{conn, s.guard}, nil
+			}
 		}
 		if !s.leads(id) || time.Now().After(giveUp) || s.sleep(50*time.Millisecond) != nil {
 			return nil, err
