@@ -142,7 +142,7 @@ groups:
         expr: tommy_storage_trouble{kind="repaired"} == 1
         labels: {severity: warning}
         annotations:
-          summary: "A damaged segment was repaired from another replica."
+          summary: "This replica replaced some or all of its journal from the others."
           runbook: docs/runbook.md#tommyjournalrepaired
 
       - alert: TommySessionAbandoned

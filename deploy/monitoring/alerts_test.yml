@@ -338,7 +338,7 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: warning, job: tommy, instance: a, kind: repaired}
-            exp_annotations: {summary: "A damaged segment was repaired from another replica.", runbook: "docs/runbook.md#tommyjournalrepaired"}
+            exp_annotations: {summary: "This replica replaced some or all of its journal from the others.", runbook: "docs/runbook.md#tommyjournalrepaired"}
   - name: TommyJournalRepaired is quiet once it is over, and for another kind
     interval: 30s
     input_series:

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,6 +28,7 @@ const (
 // health is what the server knows of its storage, beside what the store says itself.
 type health struct {
 	disk         *watchedDisk // nil without a journal
+	atStart      error        // a replica's problem before it ran
 	diskFree     atomic.Int64
 	unkept       atomic.Pointer[error] // why the journal's slow work keeps failing
 	diskFault    atomic.Pointer[error] // that, or a hang
@@ -116,7 +118,25 @@ func (s *Server) tendJournal(ctx context.Context, start func(func() error)) {
 	}
 	start(func() error { return every(ctx, watchInterval, s.watchDisk()) })
 	start(func() error { return every(ctx, maintainInterval, s.maintainJournal()) })
-	start(func() error { return s.newScrubber().run(ctx) })
+	start(func() error {
+		s.awaitRebuild(ctx)
+		return s.newScrubber().run(ctx)
+	})
+}
+
+// awaitRebuild returns once a replica that started untrusted has set its journal aside. That can
+// be over between two scrapes, so it leaves a notice.
+func (s *Server) awaitRebuild(ctx context.Context) {
+	if !errors.Is(s.health.atStart, store.ErrUntrusted) {
+		return
+	}
+	_ = every(ctx, watchInterval, func() error {
+		if errors.Is(s.store.Problem(), store.ErrUntrusted) {
+			return nil
+		}
+		s.health.warnings.notice(monitor.Repaired, "the journal was set aside, since at the start "+s.health.atStart.Error())
+		return io.EOF
+	})
 }
 
 // every does some work at an interval, until it fails or ctx ends.

@@ -82,6 +82,7 @@ func (s *Server) openReplica(dir journal.Dir, stored journal.Config) (store.Stor
 		return nil, err
 	}
 	s.closers = append(s.closers, s.replica.Close)
+	s.health.atStart = s.replica.Problem()
 	return s.replica, nil
 }
 

@@ -37,7 +37,7 @@ type Store interface {
 // The problems of a Store. They pass; any error from Propose or Next is final.
 var (
 	ErrFull      = errors.New("the journal's disk is full")
-	ErrHung      = errors.New("the disk does not answer")
+	ErrHung      = errors.New("the journal's disk has not answered")
 	ErrUntrusted = errors.New("this replica's history cannot be trusted, and will be rebuilt from the others'")
 	ErrNoLeader  = errors.New("no replica leads; a majority of them must be in touch")
 )

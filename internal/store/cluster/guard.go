@@ -32,7 +32,7 @@ const (
 var (
 	errLogFull = fmt.Errorf("the Raft log cannot be written: %w", store.ErrFull)
 	errStalled = errors.New("the replica takes no part while its disk is full or hung")
-	errHung    = fmt.Errorf("the journal's disk has not answered for %v; check the device", hungTicks*watchTick)
+	errHung    = fmt.Errorf("%w for %v; check the device", store.ErrHung, hungTicks*watchTick)
 )
 
 // guard stands between the Raft library and the disk, and never hands it an error. The library
