@@ -63,18 +63,15 @@ func TestFullDisk(t *testing.T) {
 	s, disk := newDiskCluster(t, func(s *fixture, at string) *exec.Cmd {
 		return exec.Command(testenv.Tool(s, "mount"), "-t", "tmpfs", "-o", "size=128m", "tmpfs", at)
 	})
-	// Dropping a deposed leader's entries starts a new file of the Raft log, for which there is no room.
-	depose := func() {
-		heal := s.cut(diskReplica, true, true, s.server(1).Host, s.server(2).Host)
-		s.progress()
-		s.checkFeed()()
-		heal()
-	}
+	// Dropping a deposed leader's entries starts a new file of the Raft log, which there is no room to allocate.
 	s.scenario("depose a leader with little room", true, func() {
 		s.lead(diskReplica)
 		s.progress()
 		defer s.fillDisk(disk, 2<<20)()
-		depose()
+		heal := s.cut(diskReplica, true, true, s.server(1).Host, s.server(2).Host)
+		s.progress()
+		s.checkFeed()()
+		heal()
 		s.check()
 	})
 	s.scenario("fill a follower's disk", true, func() {
