@@ -98,9 +98,10 @@ func newClientsChange(op, short string) *cobra.Command {
 func newClusterCommand() *cobra.Command {
 	group := newGroup("cluster", "See and change a cluster of replicas", "  tommy cluster status --config /etc/tommy/tommy.toml",
 		newClusterStatusCommand(),
-		newClusterRequest("transfer", "[REPLICA]", "Hand the lead to a replica, or to the most up-to-date one", "2", cobra.MaximumNArgs(1)),
+		newClusterRequest("transfer", "[REPLICA]", "Hand the lead to a replica, or to any that is up to date", "2", cobra.MaximumNArgs(1)),
 		newClusterRequest("add", "REPLICA=HOST:PORT", "Add a running replica; it votes once it has caught up", "4=192.0.2.4:7404", cobra.ExactArgs(1)),
 		newClusterRequest("remove", "REPLICA", "Remove a replica", "3", cobra.ExactArgs(1)),
+		newClusterRecoverCommand(),
 	)
 	group.Long = "See and change a cluster of replicas. Run these on any replica's host, with its config."
 	return group

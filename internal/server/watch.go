@@ -47,6 +47,9 @@ func (s *Server) watch(ctx context.Context) error {
 		s.logClients(before, now)
 		s.logLoss(before, now)
 		s.logFormat(now)
+		if s.replica != nil {
+			s.replica.SetSenders(now.Heard)
+		}
 		problem := s.problem(now)
 		if problem != "" && problem != said && !s.stopping.Load() {
 			s.log.Error("not ready", "because", problem)

@@ -3,6 +3,7 @@ package engine
 import (
 	"math/bits"
 	"net/netip"
+	"time"
 
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/wire"
@@ -104,6 +105,9 @@ type ClientStats struct {
 	Watermark      int64 // corrected; only meaningful while the client has a clock
 }
 
+// heardWithin spans several of the heartbeats that a sender gives a follower.
+const heardWithin = int64(time.Second)
+
 // Stats is a snapshot of an engine.
 type Stats struct {
 	Totals
@@ -112,6 +116,7 @@ type Stats struct {
 	Following bool
 	Paused    bool
 	Awaited   int
+	Heard     int   // clients that are logged in, and were heard of late
 	Deadline  int64 // in force; 0 for none
 	Format    uint8 // of the groups
 	Clients   [wire.MaxClient + 1]ClientStats
@@ -122,6 +127,10 @@ func (e *Engine) Snapshot(stats *Stats, now int64) {
 	stats.Totals, stats.Time = e.totals, now
 	stats.Following, stats.Deadline, stats.Format = e.following, e.floor.deadline(), e.ledger.Version()
 	stats.Pending, stats.Paused, stats.Awaited = e.core.Pending(), e.paused, e.liveness.grace.count
+	silence := heardWithin
+	if stats.Heard = 0; !e.following {
+		silence += max(e.config.Heartbeat, e.config.MaxHold/4) // the longest interval that a leader asks for
+	}
 	for id, c := range e.clients.byID {
 		if c == nil {
 			stats.Clients[id].Admitted = false
@@ -131,6 +140,9 @@ func (e *Engine) Snapshot(stats *Stats, now int64) {
 			ClientCounts: c.counts, Admitted: c.login.admitted, State: c.presence.state, Address: c.login.addr.AddrPort,
 			Received: c.stream.received, Done: e.ledger.Done[id], Buffered: c.stream.charged,
 			Watermark: e.core.Watermark(id), Unserved: e.floor.tuner.Unserved(id),
+		}
+		if c.login.phase != closed && now-c.presence.heardAt < silence {
+			stats.Heard++
 		}
 		if c.presence.suspended {
 			stats.Clients[id].State = wire.Suspended

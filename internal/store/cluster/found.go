@@ -36,6 +36,9 @@ func (n *Node) found(ctx context.Context) error {
 }
 
 func (n *Node) founded() bool {
+	if n.Untrusted() != nil {
+		return true // it was a member, and its Raft state is not open
+	}
 	term, _ := n.store.GetUint64(termKey)
 	last, _ := n.store.LastIndex()
 	return last > 0 || term > 1

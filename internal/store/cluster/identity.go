@@ -21,14 +21,18 @@ func identity(store raft.StableStore, replica int) (raft.ServerID, error) {
 		return "", err
 	}
 	if len(stored) == 0 {
-		id := fmt.Sprintf("%d-%.8s", replica, rand.Text())
-		return raft.ServerID(id), store.Set(identityKey, []byte(id))
+		id := newIdentity(replica)
+		return id, store.Set(identityKey, []byte(id))
 	}
 	id := raft.ServerID(stored)
 	if replicaOf(id) != replica {
 		return "", fmt.Errorf("this journal is replica %d's, not replica %d's; correct cluster.replica, or start from an empty folder", replicaOf(id), replica)
 	}
 	return id, nil
+}
+
+func newIdentity(replica int) raft.ServerID {
+	return raft.ServerID(fmt.Sprintf("%d-%.8s", replica, rand.Text()))
 }
 
 func replicaOf(id raft.ServerID) int {

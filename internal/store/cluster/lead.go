@@ -12,15 +12,20 @@ import (
 const pollInterval = 5 * time.Millisecond
 
 type handover struct {
-	to   *raft.Server // nil for whoever is most up to date
+	to   *raft.Server
 	done chan error
+}
+
+// attempt is a transfer of the lead that the library may still be working on.
+type attempt struct {
+	to    raft.ServerID
+	until time.Time
 }
 
 // consensus is the Raft library as the replica's proposer needs it.
 type consensus struct {
-	raft  *raft.Raft
-	wake  func()
-	guard *guard
+	raft *raft.Raft
+	node *Node
 }
 
 func (c consensus) State() (term uint64, leading, hasLeader bool) {
@@ -38,12 +43,16 @@ func (c consensus) Barrier(entry []byte) <-chan error {
 			err, _ = future.Response().(error)
 		}
 		applied <- err
-		c.wake()
+		c.node.waiter.Wake()
 	}()
 	return applied
 }
 
-func (c consensus) Resign() { _ = c.guard.await(c.raft.LeadershipTransfer()) }
+func (c consensus) Resign() {
+	if c.node.resign(c.raft) != nil {
+		_ = c.node.sleep(100 * time.Millisecond) // it is called again at once
+	}
+}
 
 // propose is the proposer's goroutine.
 func (n *Node) propose(ctx context.Context) error {
@@ -57,20 +66,32 @@ func (n *Node) propose(ctx context.Context) error {
 			asked.done <- n.handOver(r, asked.to)
 		default:
 		}
-		if !n.Step(consensus{r, n.waiter.Wake, n.guard}) {
+		if !n.Step(consensus{r, n}) {
 			n.waiter.Wait(pollInterval)
 		}
 	}
-	_ = n.handOver(r, nil) // failing that, the others elect a leader
+	_ = n.resign(r) // failing that, the others elect a leader
 	return nil
+}
+
+var errDeposed = errors.New("this replica no longer leads; try again")
+
+func (n *Node) resign(r *raft.Raft) error {
+	if r.State() != raft.Leader {
+		return errDeposed
+	}
+	to, err := n.successor(n.members())
+	if err != nil {
+		return err
+	}
+	return n.handOver(r, to)
 }
 
 func (n *Node) handOver(r *raft.Raft, to *raft.Server) error {
 	if r.State() != raft.Leader {
-		return errors.New("this replica no longer leads; try again")
+		return errDeposed
 	}
-	if n.StepDown(); to == nil {
-		return n.guard.await(r.LeadershipTransfer())
-	}
+	n.StepDown()
+	n.handingTo.Store(&attempt{to.ID, time.Now().Add(n.config.ElectionTimeout + callTimeout)})
 	return n.guard.await(r.LeadershipTransferToServer(to.ID, to.Address))
 }

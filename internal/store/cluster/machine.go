@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -21,7 +22,8 @@ var errStopping = errors.New("the replica is stopping")
 // copying that the replica asks for.
 type machine struct {
 	*Node
-	failure atomic.Pointer[error] // final
+	failure  atomic.Pointer[error] // final
+	applying sync.Mutex            // the library and followSnapshots take turns as the applier
 }
 
 func (m *machine) failed() error {
@@ -33,6 +35,8 @@ func (m *machine) failed() error {
 
 // Apply implements raft.FSM.
 func (m *machine) Apply(entry *raft.Log) any {
+	m.applying.Lock()
+	defer m.applying.Unlock()
 	for m.failed() == nil {
 		var behind replica.Behind
 		err := m.guard.watch(func() error { return m.Replica.Apply(entry.Term, entry.Data) })
@@ -49,6 +53,19 @@ func (m *machine) Apply(entry *raft.Log) any {
 		}
 	}
 	return m.failed()
+}
+
+// followSnapshots copies the journal behind a snapshot even if no entry follows it.
+func (m *machine) followSnapshots() {
+	for m.sleep(500*time.Millisecond) == nil && m.failed() == nil {
+		m.applying.Lock()
+		if serial, behind := m.Lacks(); behind {
+			if err := m.catchUp(serial); err != nil {
+				m.failure.Store(&err)
+			}
+		}
+		m.applying.Unlock()
+	}
 }
 
 // catchUp copies other replicas' segments, and pauses if that gets nowhere.
@@ -108,11 +125,15 @@ func (m *machine) Restore(snapshot io.ReadCloser) error {
 	if err := errors.Join(err, snapshot.Close()); err != nil {
 		return err
 	}
+	m.applying.Lock()
+	defer m.applying.Unlock()
 	return m.Replica.Restore(encoded)
 }
 
 // Snapshot implements raft.FSM.
 func (m *machine) Snapshot() (raft.FSMSnapshot, error) {
+	m.applying.Lock()
+	defer m.applying.Unlock()
 	return snapshot{m.Replica, m.Replica.Snapshot()}, m.failed()
 }
 

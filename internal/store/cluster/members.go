@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"example.com/tommy/internal/protocol/wire"
+	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/ledger"
 )
 
@@ -23,13 +24,15 @@ const (
 type Status struct {
 	Replica int      `json:"replica"`
 	ID      string   `json:"id"`
-	Role    string   `json:"role"` // leader, follower, candidate or waiting
+	Role    string   `json:"role"` // leader, follower, candidate, waiting or untrusted
 	Founded bool     `json:"founded"`
 	Leader  int      `json:"leader"` // 0 if it knows of none
 	Term    uint64   `json:"term"`
 	Serial  uint64   `json:"journal_groups"`
 	Format  uint8    `json:"format"` // the newest of groups that it reads; absent means 1
 	Members []Member `json:"members"`
+	Senders int      `json:"senders"`           // how many it hears
+	Problem string   `json:"problem,omitempty"` // why it cannot store
 }
 
 // Member is a replica in the cluster's configuration.
@@ -57,7 +60,13 @@ func Ask(settings *tls.Config, replica int, address string) (Status, error) {
 // Status returns this replica's. Any goroutine may call it.
 func (n *Node) Status() Status {
 	status := Status{Replica: n.config.Replica, ID: string(n.id), Role: "waiting", Founded: n.founded(), Serial: n.Serial(), Format: ledger.Version}
-	if r := n.raft.Load(); r != nil && status.Founded {
+	status.Senders = int(n.senders.Load())
+	if problem := n.Problem(); problem != nil && !errors.Is(problem, store.ErrNoLeader) {
+		status.Problem = problem.Error()
+	}
+	if n.Untrusted() != nil {
+		status.Role = "untrusted"
+	} else if r := n.raft.Load(); r != nil && status.Founded {
 		_, leader := r.LeaderWithID()
 		status.Role, status.Leader, status.Term, status.Members = strings.ToLower(r.State().String()), replicaOf(leader), r.CurrentTerm(), n.members()
 	}
@@ -76,17 +85,27 @@ func (n *Node) members() (members []Member) {
 	return members
 }
 
-// leads reports whether this replica is the leader, and another still a member.
+// leads reports whether this replica is the leader of another, and so keeps dialling it. One that
+// is being handed the lead does not count: the library refuses entries until that dial returns.
 func (n *Node) leads(id raft.ServerID) bool {
+	if handing := n.handingTo.Load(); handing != nil && handing.to == id && time.Now().Before(handing.until) {
+		return false
+	}
 	r := n.raft.Load()
-	return r != nil && r.State() == raft.Leader && slices.ContainsFunc(n.members(), func(m Member) bool { return m.server.ID == id })
+	return r != nil && r.State() == raft.Leader && n.isMember(id)
+}
+
+func (n *Node) isMember(id raft.ServerID) bool {
+	return slices.ContainsFunc(n.members(), func(m Member) bool { return m.server.ID == id })
 }
 
 // reconcile has the leader replace a replica that lost its disk, and give a new one its vote
 // once it has caught up. Each step stands by itself, so another leader can go on from it.
-// It also learns when every replica has been upgraded, and so reads the newest format.
+// It also learns when every replica has been upgraded, and so reads the newest format,
+// and whether others hear the senders far better.
 func (n *Node) reconcile() {
-	for r := n.raft.Load(); n.sleep(500*time.Millisecond) == nil; {
+	for r, deaf := n.raft.Load(), 0; n.sleep(500*time.Millisecond) == nil; {
+		var better []Member
 		format := uint8(ledger.Version)
 		for _, member := range n.members() {
 			if r.State() != raft.Leader || member.server.ID == n.id {
@@ -97,6 +116,9 @@ func (n *Node) reconcile() {
 			if format = min(format, status.Format); err != nil {
 				continue // it is down, which Raft deals with
 			}
+			if n.hearsFarMore(status) && n.canLead(member, status, reached) == nil {
+				better = append(better, member)
+			}
 			if err := n.reconcileWith(r, member, status, reached); err != nil {
 				n.config.Log.Warn("cannot change the cluster's members yet", "replica", member.Replica, "error", err)
 			}
@@ -105,13 +127,21 @@ func (n *Node) reconcile() {
 			format = 0
 		}
 		n.SetFormat(format)
+		if deaf++; len(better) == 0 {
+			deaf = 0
+		} else if deaf == deafRounds {
+			n.yield(better)
+			deaf = 0
+		}
 	}
 }
 
 func (n *Node) reconcileWith(r *raft.Raft, member Member, status Status, reached uint64) error {
 	id := raft.ServerID(status.ID)
 	switch {
-	case id != member.server.ID && n.leads(id):
+	case status.Role == "untrusted":
+		return nil // it is about to drop its state
+	case id != member.server.ID && n.isMember(id):
 		return r.RemoveServer(member.server.ID, 0, callTimeout).Error()
 	case id != member.server.ID:
 		n.config.Log.Info("a replica has a new disk; it will vote again once it has caught up", "replica", member.Replica)
@@ -152,26 +182,31 @@ func (n *Node) administer(asked request) error {
 		}
 		return n.admit(r, status, asked.Address)
 	case asked.Op == "transfer" && asked.Replica == 0:
-		return n.transfer(nil)
+		return n.transfer(members)
 	case at < 0:
 		return fmt.Errorf("replica %d is not a member; 'tommy cluster status' lists them", asked.Replica)
 	case asked.Op == "transfer" && asked.Replica == n.config.Replica:
 		return nil
-	case asked.Op == "transfer" && !members[at].Voter:
-		return fmt.Errorf("replica %d is still catching up; wait until it votes", asked.Replica)
 	case asked.Op == "transfer":
-		return n.transfer(&members[at].server)
+		return n.transfer(members[at : at+1])
 	case asked.Op == "remove":
 		return n.remove(r, members, at)
 	}
 	return fmt.Errorf("replica %d does not know the request %q; upgrade it", n.config.Replica, asked.Op)
 }
 
-func (n *Node) transfer(to *raft.Server) error {
+// transfer hands the lead to one of some members. A refusal does not disturb the feed.
+func (n *Node) transfer(candidates []Member) error {
+	to, err := n.successor(candidates)
+	if err != nil {
+		return err
+	}
 	asked := handover{to, make(chan error, 1)}
 	select {
 	case n.handovers <- asked:
 		return <-asked.done
+	case <-n.stopping:
+		return errStopping
 	case <-time.After(callTimeout):
 		return errors.New("the leader is busy taking over; try again")
 	}
@@ -185,7 +220,7 @@ func (n *Node) remove(r *raft.Raft, members []Member, at int) error {
 			continue
 		}
 		voters++
-		if _, err := Ask(n.config.TLS, member.Replica, member.Address); err == nil {
+		if status, err := Ask(n.config.TLS, member.Replica, member.Address); err == nil && raft.ServerID(status.ID) == member.server.ID {
 			answering++
 		}
 	}

@@ -62,6 +62,8 @@ type Node struct {
 	inbound   chan net.Conn
 	waiter    *dataplane.Waiter // the proposer's
 	handovers chan handover
+	handingTo atomic.Pointer[attempt]
+	senders   atomic.Int64 // how many it hears
 	stopping  chan struct{}
 }
 
@@ -75,23 +77,11 @@ func Open(config Config) (_ *Node, err error) {
 			err = errors.Join(err, n.Close())
 		}
 	}()
-	dir := config.Dir.Path(StateDir)
-	if err := os.MkdirAll(dir, 0o750); err != nil {
-		return nil, err
-	}
-	if n.store, err = openStore(dir, walSegment); err != nil {
-		return nil, logFailure(config.Dir, err)
-	}
-	if n.id, err = identity(n.store, config.Replica); err != nil {
-		return nil, err
-	}
+	n.config.Disk = cmp.Or[journal.Disk](config.Disk, config.Dir)
 	if n.waiter, err = dataplane.NewWaiter(); err != nil {
 		return nil, err
 	}
-	n.Replica, err = replica.Open(replica.Config{
-		Disk: cmp.Or[journal.Disk](config.Disk, config.Dir), Journal: config.Journal, Log: config.Log, WakeOrdering: config.Wake, WakeProposer: n.waiter.Wake,
-	})
-	if err != nil {
+	if err := n.openState(); err != nil {
 		return nil, err
 	}
 	if n.listener, err = net.Listen("tcp", config.Peers[config.Replica].String()); err != nil {
@@ -100,9 +90,53 @@ func Open(config Config) (_ *Node, err error) {
 	return n, nil
 }
 
+// openState leaves an untrusted folder closed, for Run to rebuild under a new id.
+func (n *Node) openState() error {
+	config := replica.Config{Disk: n.config.Disk, Journal: n.config.Journal, Log: n.config.Log, WakeOrdering: n.config.Wake, WakeProposer: n.waiter.Wake}
+	cause, err := n.distrusted()
+	if err != nil {
+		return err
+	}
+	if cause == "" {
+		if err = n.openRaftState(); err == nil {
+			n.id, err = identity(n.store, n.config.Replica)
+		}
+		if err == nil {
+			n.Replica, err = replica.Open(config)
+		}
+		if !errors.Is(err, replica.ErrUntrusted) {
+			return err
+		}
+		if cause = replica.Cause(err); n.store != nil {
+			_ = n.store.Close() // it is to be dropped
+			n.store = nil
+		}
+	}
+	n.id = newIdentity(n.config.Replica)
+	n.Replica, err = replica.OpenUntrusted(config, cause)
+	return err
+}
+
+func (n *Node) openRaftState() (err error) {
+	dir := n.config.Dir.Path(StateDir)
+	if err := os.MkdirAll(dir, 0o750); err != nil {
+		return err
+	}
+	if n.store, err = openStore(dir, walSegment); err != nil {
+		return logFailure(n.config.Dir, err)
+	}
+	return nil
+}
+
 // Run takes part in the cluster until ctx ends. A leader hands over before it returns, so the
 // ordering thread must still be reading updates.
-func (n *Node) Run(ctx context.Context) error {
+// After ErrUntrusted, the next start rebuilds the replica.
+func (n *Node) Run(ctx context.Context) (err error) {
+	defer func() {
+		if errors.Is(err, replica.ErrUntrusted) && !replica.Distrusted(n.config.Disk) {
+			err = errors.Join(err, replica.Distrust(n.config.Disk, replica.Cause(err)))
+		}
+	}()
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
 	stop := sync.OnceFunc(func() {
@@ -112,15 +146,19 @@ func (n *Node) Run(ctx context.Context) error {
 	defer stop()
 	helpers.Go(n.accept)
 	helpers.Go(func() { n.guard.watchdog(ctx) })
+	if err := n.rebuild(ctx); err != nil || ctx.Err() != nil {
+		return err
+	}
 	if err := n.found(ctx); err != nil || ctx.Err() != nil {
 		return err
 	}
 	var transport *raft.NetworkTransport
-	err := n.guard.run(func() (err error) { transport, err = n.startRaft(); return err })
+	err = n.guard.run(func() (err error) { transport, err = n.startRaft(); return err })
 	if err != nil {
 		return err
 	}
 	helpers.Go(n.reconcile)
+	helpers.Go(n.machine.followSnapshots)
 	err = n.propose(ctx)
 	stop()
 	return errors.Join(err, transport.Close(), n.shutdown().Error())

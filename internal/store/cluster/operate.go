@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -73,7 +74,7 @@ func (o Overview) String() string {
 	fmt.Fprintln(table, "REPLICA\tADDRESS\tROLE\tTERM\tGROUPS\tNOTE")
 	leader, err := o.Leader()
 	for _, seen := range o {
-		note := seen.Error
+		note := cmp.Or(seen.Error, seen.Problem)
 		at := slices.IndexFunc(leader.Members, func(m Member) bool { return m.Replica == seen.Replica })
 		if err == nil && at < 0 {
 			note = "not a member"

@@ -40,7 +40,7 @@ type Applier struct {
 	written   atomic.Uint64
 	kept      atomic.Int64
 	full      atomic.Bool
-	untrusted atomic.Bool
+	untrusted atomic.Pointer[error]
 
 	skipTo   uint64 // the first segment to copy, if no peer has a sound one before it
 	refusals int
@@ -169,9 +169,15 @@ func (a *Applier) Snapshot() Position {
 	return Position{Version: 1, Serial: max(a.Serial(), a.base.Serial), SegmentSize: a.base.SegmentSize}
 }
 
-// Restore takes a snapshot's JSON. The copying that it may call for waits for the next entry: Raft
-// would otherwise stand still for it, and at start-up no peer may be there to copy from yet.
+// Restore takes a snapshot's JSON. It leaves the copying to the next entry, or to a caller of
+// Lacks: Raft would otherwise stand still for it, and at start-up no peer may be there yet.
 func (a *Applier) Restore(snapshot []byte) error { return a.base.parse(snapshot) }
+
+// Lacks reports whether the journal has yet to reach a snapshot's serial. The applier asks it
+// while no entry comes, and then calls CatchUp.
+func (a *Applier) Lacks() (serial uint64, behind bool) {
+	return a.base.Serial, a.Serial() < a.base.Serial
+}
 
 func (a *Applier) keep(work func(*journal.Journal) error) error {
 	a.keeping.Lock()
@@ -187,7 +193,12 @@ func (a *Applier) keep(work func(*journal.Journal) error) error {
 func (a *Applier) Sync() error { return a.keep((*journal.Journal).Sync) }
 
 // Maintain implements store.Store.
-func (a *Applier) Maintain() error { return a.keep((*journal.Journal).Maintain) }
+func (a *Applier) Maintain() error {
+	if a.Untrusted() != nil {
+		return nil
+	}
+	return a.keep((*journal.Journal).Maintain)
+}
 
 // Size implements store.Store.
 func (a *Applier) Size() (written uint64, kept int64) { return a.written.Load(), a.kept.Load() }

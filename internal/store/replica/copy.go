@@ -32,7 +32,7 @@ func (a *Applier) Offer(from, serial uint64) (offered []Segment, err error) {
 	a.ends.Lock()
 	end, have := a.end, a.Serial()
 	a.ends.Unlock()
-	if a.untrusted.Load() {
+	if a.Untrusted() != nil {
 		return nil, ErrUntrusted
 	}
 	if have < serial {

@@ -84,8 +84,8 @@ func (p *Proposer) SetDiskFault(err error) { p.diskFault.Store(&err) }
 
 func (p *Proposer) unfit() error {
 	switch trouble, fault := p.trouble.Load(), p.diskFault.Load(); {
-	case p.applier.untrusted.Load():
-		return ErrUntrusted
+	case p.applier.Untrusted() != nil:
+		return p.applier.Untrusted()
 	case trouble != nil && *trouble != nil:
 		return *trouble
 	case fault != nil && *fault != nil:

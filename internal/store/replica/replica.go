@@ -46,11 +46,16 @@ type Replica struct {
 	update  store.Update
 }
 
-// Open recovers the replica's journal. It fails with ErrUntrusted if that is damaged.
-func Open(config Config) (*Replica, error) {
+func newReplica(config Config) *Replica {
 	r := &Replica{updates: &updates{ring: dataplane.NewRing[update](updateSlots), wake: config.WakeOrdering}}
 	r.Applier.config, r.Applier.updates = config, r.updates
 	r.Proposer.open(config, &r.Applier, r.updates)
+	return r
+}
+
+// Open recovers the replica's journal. It fails with ErrUntrusted if that is damaged.
+func Open(config Config) (*Replica, error) {
+	r := newReplica(config)
 	if err := r.Applier.open(); err != nil {
 		return nil, r.distrustIfAtFault(err)
 	}

@@ -53,6 +53,45 @@ func Untrusted(disk journal.Disk) (cause string, err error) {
 	return cause, errors.Join(err, file.Close())
 }
 
+// Distrusted reports whether Distrust has marked a folder.
+func Distrusted(disk journal.Disk) bool {
+	_, err := disk.Identify(untrustedName)
+	return err == nil
+}
+
+// Cause returns what an ErrUntrusted says beyond that.
+func Cause(err error) string { return strings.TrimPrefix(err.Error(), ErrUntrusted.Error()+": ") }
+
+// OpenUntrusted marks a folder, and returns a replica that holds nothing until Rebuild.
+func OpenUntrusted(config Config, cause string) (*Replica, error) {
+	r := newReplica(config)
+	r.ledger = new(ledger.Ledger)
+	r.untrusted.Store(new(fmt.Errorf("%w: %s", ErrUntrusted, cause)))
+	return r, Distrust(config.Disk, cause)
+}
+
+// Untrusted returns an ErrUntrusted with its cause, or nil. Any goroutine may call it.
+func (a *Applier) Untrusted() error {
+	if err := a.untrusted.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Rebuild follows OpenUntrusted. It calls SetAside, and opens the empty journal.
+func (a *Applier) Rebuild() error {
+	a.keeping.Lock()
+	defer a.keeping.Unlock()
+	err := SetAside(a.config.Disk)
+	if err == nil {
+		err = a.open()
+	}
+	if err == nil {
+		a.untrusted.Store(nil)
+	}
+	return err
+}
+
 // SetAside empties an untrusted folder of its journal. The segments stay, under other names, in
 // place of any that were set aside before. The caller must have dropped Raft's state first.
 func SetAside(disk journal.Disk) error {
@@ -89,6 +128,6 @@ func (a *Applier) distrustIfAtFault(err error) error {
 	if !errors.Is(err, ErrUntrusted) {
 		return err
 	}
-	a.untrusted.Store(true)
-	return errors.Join(err, Distrust(a.config.Disk, strings.TrimPrefix(err.Error(), ErrUntrusted.Error()+": ")))
+	a.untrusted.Store(new(err))
+	return errors.Join(err, Distrust(a.config.Disk, Cause(err)))
 }
