@@ -161,27 +161,9 @@ func TestHandOver(t *testing.T) {
 		s.progress()
 		s.start(dead)
 	})
-	s.scenario("not in a quiet market, nor when nobody hears the senders", false, func() {
-		rules := func(text string) {
-			_, err := s.rig.Run(s.Context(), s.rig.Client, testenv.Tool(s, "nft"), text)
-			s.must(err)
-		}
-		yields := func() (count int) {
-			for _, server := range s.running {
-				count += strings.Count(server.Log.String(), "hear senders that this one does not")
-			}
-			return count
-		}
-		before := yields()
-		resume := s.checkFeed()
-		time.Sleep(4 * time.Second) // a quiet market
-		rules("add table ip mute; add chain ip mute output { type filter hook output priority 0; }; add rule ip mute output udp dport 7400 drop")
-		time.Sleep(6 * time.Second)
-		rules("delete table ip mute")
-		if resume(); yields() != before {
-			s.Error("a leader handed over")
-		}
-	})
+	if !testing.Short() {
+		s.leaveUnheard()
+	}
 
 	// The leader excludes the senders first, so the next does not await them, and some events may be late.
 	for _, answersLost := range []bool{false, true} {
@@ -211,6 +193,27 @@ func TestHandOver(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+// leaveUnheard wants no hand-over in a quiet market, nor when no replica hears the senders.
+func (s *fixture) leaveUnheard() {
+	rules := func(text string) {
+		_, err := s.rig.Run(s.Context(), s.rig.Client, testenv.Tool(s, "nft"), text)
+		s.must(err)
+	}
+	const longEnough = 6 * time.Second
+	resume := s.checkFeed()
+	time.Sleep(longEnough)
+	rules("add table ip mute; add chain ip mute output { type filter hook output priority 0; }; add rule ip mute output udp dport 7400 drop")
+	time.Sleep(longEnough)
+	for replica, server := range s.running {
+		if strings.Contains(server.Log.String(), "hear senders that this one does not") {
+			s.Errorf("replica %d handed over", replica)
+		}
+	}
+	rules("delete table ip mute")
+	resume()
+	s.progress()
 }
 
 // TestRecover follows the runbook's page.

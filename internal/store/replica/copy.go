@@ -84,6 +84,7 @@ func (d damagedCopy) Error() string {
 // checked. After a failure the journal is whole, and may have grown; a fatal error is final.
 func (a *Applier) CatchUp(serial uint64, peers []Peer) (failure, fatal error) {
 	var damaged []uint64
+	before := a.Serial()
 	for _, peer := range peers {
 		failed, fatal := a.copyFrom(peer, serial)
 		if fatal != nil || a.Serial() >= serial {
@@ -95,7 +96,7 @@ func (a *Applier) CatchUp(serial uint64, peers []Peer) (failure, fatal error) {
 		failure = errors.Join(failure, failed)
 	}
 	// A peer that is down may have a sound copy, but the cluster may need this replica before it returns.
-	if a.refusals++; len(damaged) == 0 {
+	if a.refusals++; len(damaged) == 0 || a.Serial() > before {
 		a.refusals = 0
 	} else if len(damaged) == len(peers) || a.refusals >= maxRefusals {
 		a.config.Log.Error("no replica that answers has a sound copy of a segment, so this journal will begin after it", "segment", damaged[0])
@@ -125,11 +126,19 @@ func (a *Applier) copyFrom(peer Peer, serial uint64) (failure, fatal error) {
 	}
 	// The first is checked before the journal is closed, so that a bad offer costs nothing.
 	contents, err := a.receive(from, segments[0], incoming)
+	overlaps := segments[0].Index == last.Segment
+	afresh := !overlaps
+	if _, damaged := errors.AsType[damagedCopy](err); damaged && overlaps && segments[0].Size == last.Offset && len(segments) > 1 {
+		// This journal has all of that segment, and this peer may have the only sound copy of the next.
+		if contents, err = journal.CheckSegment(a.config.Disk, journal.SegmentName(last.Segment), last.Segment, nil); err == nil {
+			segments, overlaps = segments[1:], false
+			contents, err = a.receiveNext(from, segments[0], contents)
+		}
+	}
 	if err != nil {
 		return failOrStop(err)
 	}
-	afresh := segments[0].Index != last.Segment
-	if !afresh {
+	if overlaps {
 		if continues, err := a.continues(last); err != nil {
 			return failOrStop(err)
 		} else if !continues {
@@ -148,10 +157,7 @@ func (a *Applier) copyFrom(peer Peer, serial uint64) (failure, fatal error) {
 		if i++; i == len(segments) {
 			break
 		}
-		before := contents.End
-		if contents, err = a.receive(from, segments[i], incoming); err == nil && !bytes.Equal(contents.Checkpoint, before) {
-			err = damagedCopy{segments[i].Index, errors.New("it does not follow from the segment before")}
-		}
+		contents, err = a.receiveNext(from, segments[i], contents)
 		failure, fatal = failOrStop(err)
 	}
 	if fatal == nil {
@@ -188,6 +194,15 @@ func (a *Applier) receive(from io.Reader, segment Segment, name string) (content
 	}
 	if err != nil {
 		err = errors.Join(err, disk.Remove(name))
+	}
+	return contents, err
+}
+
+// receiveNext receives a segment that must follow from the one before.
+func (a *Applier) receiveNext(from io.Reader, segment Segment, before journal.Contents) (journal.Contents, error) {
+	contents, err := a.receive(from, segment, incoming)
+	if err == nil && !bytes.Equal(contents.Checkpoint, before.End) {
+		err = damagedCopy{segment.Index, errors.New("it does not follow from the segment before")}
 	}
 	return contents, err
 }
