@@ -17,10 +17,13 @@ import (
 var (
 	// ErrGap means that messages are missing and cannot be had. It is final.
 	ErrGap = feed.ErrGap
-	// ErrNewSession means that the sequencer began a new session before the old one was
-	// seen to its end, so the old one's last messages may be lost. To accept that, call Next
+	// ErrNewSession means that the sequencer began a new session, and that the old one could not
+	// be had to its end, so its last messages may be lost. To accept that, call Next
 	// again: it goes on from the new session's first message, at rank 0.
 	ErrNewSession = feed.ErrNewSession
+	// ErrRewound means that the session's numbers are being used again, so that what was
+	// delivered may not be the sequencer's history any more. It is final.
+	ErrRewound = feed.ErrRewound
 )
 
 const (
@@ -51,6 +54,9 @@ type SubscriberConfig struct {
 	GapTimeout time.Duration
 	// OnMembership, if set, is called by Next for each notice, in its place between batches.
 	OnMembership func(Membership)
+	// OnClash, if set, is called by Next when a second server is found live on the feed, with
+	// that server's session. The Subscriber keeps to its own.
+	OnClash func(session string)
 }
 
 // SubscriberStats counts what a Subscriber has seen.
@@ -64,6 +70,7 @@ type SubscriberStats struct {
 	Stray      uint64 // packets of another session
 	Unknown    uint64 // messages of a type that this version does not know
 	Skipped    uint64 // events of a batch that began before the point of joining
+	Clashes    uint64 // other sessions found live on the feed, beside the one followed
 }
 
 // Subscriber yields the feed's batches, whole, in order and once each. It has no goroutine:
@@ -73,6 +80,7 @@ type Subscriber struct {
 	receiver     *feed.Receiver
 	sockets      *feedSockets
 	onMembership func(Membership)
+	onClash      func(string)
 	start        time.Time
 	closed       atomic.Bool
 
@@ -101,7 +109,7 @@ func Subscribe(config SubscriberConfig) (*Subscriber, error) {
 	if err != nil {
 		return nil, fmt.Errorf("subscribe: %w", err)
 	}
-	return &Subscriber{receiver: receiver, sockets: sockets, onMembership: config.OnMembership, start: time.Now()}, nil
+	return &Subscriber{receiver: receiver, sockets: sockets, onMembership: config.OnMembership, onClash: config.OnClash, start: time.Now()}, nil
 }
 
 func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err error) {
@@ -169,10 +177,14 @@ func (s *Subscriber) nextDelivery(ctx context.Context) (*feed.Delivery, error) {
 
 // exchange sends the requests that are due, and waits for packets, a timer or ctx's end.
 func (s *Subscriber) exchange(ctx context.Context) error {
+	clashes := s.receiver.Stats().Clashes
 	if err := s.sockets.send(s.receiver.Poll(int64(time.Since(s.start)))); err != nil {
 		return err
 	}
 	s.publishStats() // before a wait
+	if s.stats.Clashes != clashes && s.onClash != nil {
+		s.onClash(s.receiver.Rival().String())
+	}
 	var deadline time.Time
 	if at := s.receiver.Deadline(); at != feed.Never {
 		deadline = s.start.Add(time.Duration(at))

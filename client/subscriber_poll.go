@@ -153,7 +153,7 @@ func (s *feedSockets) drain() (active bool) {
 		}
 		for j := range int(count) {
 			if message := s.buffers[j][:s.messages[j].size]; i < s.feeds {
-				s.takeTrain(message, &s.trains[j])
+				s.takeTrain(i, message, &s.trains[j])
 			} else {
 				s.receiver.Reply(i-s.feeds, message)
 			}
@@ -163,11 +163,11 @@ func (s *feedSockets) drain() (active bool) {
 	return active
 }
 
-func (s *feedSockets) takeTrain(message []byte, train *trainControl) {
+func (s *feedSockets) takeTrain(from int, message []byte, train *trainControl) {
 	for size := int(train.size); size > 0 && size < len(message); message = message[size:] {
-		s.receiver.Packet(message[:size])
+		s.receiver.PacketOn(from, message[:size])
 	}
-	s.receiver.Packet(message)
+	s.receiver.PacketOn(from, message)
 	train.size = 0
 }
 

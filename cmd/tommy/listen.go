@@ -22,7 +22,7 @@ func newListenCommand() *cobra.Command {
 		Use:   "listen",
 		Short: "Print the feed's batches",
 		Long: "Print the feed's batches and membership notices until the session ends.\n" +
-			"It fails, and skips nothing, if a gap cannot be filled or a new session replaces this one.",
+			"It fails, and skips nothing, if a gap cannot be filled, the numbers go back or a new session replaces this one.",
 		Example: "  tommy listen\n" +
 			"  tommy listen --from 1 --count 100 --format jsonl\n" +
 			"  tommy listen --feed 239.77.0.1:7410 --feed 239.77.0.2:7411 --interface eth1 --rerequest 10.0.0.1:7402",
@@ -31,6 +31,9 @@ func newListenCommand() *cobra.Command {
 			printer, err := inspect.NewPrinter(cmd.OutOrStdout(), format)
 			if err != nil {
 				return err
+			}
+			config.OnClash = func(session string) {
+				cmd.PrintErrf("warning: a second server publishes session %q on this feed; it is ignored, but stop one of the two\n", session)
 			}
 			return printFeed(cmd.Context(), config, printer, count)
 		},

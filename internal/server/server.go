@@ -20,6 +20,7 @@ import (
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/protocol/feed"
+	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/sequencer/commit"
 	"example.com/tommy/internal/sequencer/deadline"
 	"example.com/tommy/internal/sequencer/egress"
@@ -27,6 +28,7 @@ import (
 	"example.com/tommy/internal/sequencer/rerequest"
 	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/cluster"
+	"example.com/tommy/internal/store/journal"
 	"example.com/tommy/internal/store/ledger"
 )
 
@@ -174,8 +176,12 @@ func (s *Server) openFeed() (err error) {
 		s.egress.SendInTrains()
 	}
 	settings := s.config.Rerequest
+	var earlier func(mold.Session) rerequest.Finished
+	if dir := journal.Dir(s.config.Journal.Dir); dir != "" {
+		earlier = func(session mold.Session) rerequest.Finished { return journal.NewArchive(dir, session) }
+	}
 	s.rerequest, err = rerequest.Listen(rerequest.Config{
-		Listen: settings.Listen, History: s.commits.History, Allow: settings.Allow, Rate: settings.Rate,
+		Listen: settings.Listen, History: s.commits.History, Allow: settings.Allow, Rate: settings.Rate, Earlier: earlier,
 	})
 	if err != nil {
 		return s.config.Problem("rerequest.listen", "%w", err)

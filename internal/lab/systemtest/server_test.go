@@ -57,7 +57,8 @@ func openServer(h *host, config journal.Config) (s *server, err error) {
 	s.commits = commit.Committer{Engine: s.engine, Store: s, Feed: s, History: feed.NewHistory(0, 1), Serve: func(session mold.Session) {
 		s.responder.Switch(session, journal.NewArchive(h.disk, session))
 	}}
-	if s.responder, err = rerequest.NewResponder(rerequest.Config{History: s.commits.History}); err != nil {
+	earlier := func(session mold.Session) rerequest.Finished { return journal.NewArchive(h.disk, session) }
+	if s.responder, err = rerequest.NewResponder(rerequest.Config{History: s.commits.History, Earlier: earlier}); err != nil {
 		return nil, err
 	}
 	return s, s.commits.Start(w.now)
@@ -178,8 +179,8 @@ func (s *server) Publish(group *ledger.Group, _ int64) {
 func (s *server) toFeeds(packet []byte) {
 	s.w.oracle.checkPacket(packet)
 	for _, subscriber := range s.w.subscribers {
-		for _, l := range subscriber.feeds {
-			l.send(packet, subscriber.onPacket)
+		for i, l := range subscriber.feeds {
+			l.send(packet, func(data []byte) { subscriber.onPacket(i, data) })
 		}
 	}
 }
@@ -191,6 +192,8 @@ func (s *server) answer(to *subscriber, request []byte) {
 	}
 	switch header := s.w.oracle.checkPacket(reply); {
 	case header.Count == 0:
+	case header.Session != s.Ledger().Session:
+		s.w.saw("reply from an earlier session")
 	case header.First < s.commits.History.Oldest():
 		s.w.saw("reply from journal")
 	default:

@@ -31,14 +31,14 @@ func newSubscriber(w *world, joinAt int64, from uint64) *subscriber {
 	}
 }
 
-func (s *subscriber) onPacket(packet []byte) {
+func (s *subscriber) onPacket(from int, packet []byte) {
 	if s.receiver == nil {
 		return
 	}
 	if s.heard.Session == (mold.Session{}) {
 		s.heard, _ = mold.ParseHeader(packet)
 	}
-	s.receiver.Packet(packet)
+	s.receiver.PacketOn(from, packet)
 }
 
 func (s *subscriber) onReply(server int, packet []byte) {
@@ -55,6 +55,9 @@ func (s *subscriber) step() {
 		}
 		s.receiver = feed.NewReceiver(feed.ReceiverConfig{From: s.from, Servers: len(w.hosts), GapDelay: pick(w, 0, 2*ms), MaxHeld: pick(w, 4, 256)})
 		s.session, s.next, s.heard = mold.Session{}, s.from, mold.Header{}
+	}
+	if s.receiver.Stats().Clashes > 0 {
+		w.fail("a subscriber takes session %s for a second server's", s.receiver.Rival())
 	}
 	if !s.read() {
 		s.receiver = nil

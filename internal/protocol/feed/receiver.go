@@ -14,6 +14,7 @@ import (
 var (
 	ErrGap        = errors.New("gap in the feed")
 	ErrNewSession = errors.New("the feed began a new session")
+	ErrRewound    = errors.New("the feed's numbers went back")
 	ErrCorrupt    = errors.New("corrupt feed")
 )
 
@@ -40,6 +41,7 @@ type Stats struct {
 	Stray      uint64 // packets of another session
 	Unknown    uint64 // messages of unknown type
 	Skipped    uint64 // events of a batch that began before the join
+	Clashes    uint64 // other sessions found live beside the one followed
 }
 
 // Receiver is a subscriber's logic: a deterministic state machine for one goroutine, with no
@@ -47,11 +49,14 @@ type Stats struct {
 //
 //  1. call Next until it returns nothing;
 //  2. call Poll, and send the requests;
-//  3. wait for packets, until Deadline at most, and pass them to Packet or Reply.
+//  3. wait for packets, until Deadline at most, and pass them to PacketOn or Reply.
 type Receiver struct {
 	config    ReceiverConfig
 	stream    *stream
-	successor *stream // a later session, which waits until stream has given all it can
+	successor *stream      // a later session, which waits until stream has given all it can
+	rival     mold.Session // the last session found live beside stream's
+	monitor   monitor
+	waitUntil int64 // for a first packet of the session that was named
 	assembler assembler
 	requests  []Request
 	stats     Stats
@@ -71,33 +76,61 @@ func NewReceiver(config ReceiverConfig) *Receiver {
 	r := &Receiver{config: config, requests: make([]Request, 0, maxPending)}
 	r.stream = newStream(config.Session, config.From, &r.config)
 	r.assembler.aligned = config.From == 1
+	if config.Session != (mold.Session{}) { // who resumes has seen the feed get this far
+		r.monitor.feeds[0].high, r.monitor.feeds[1].high = config.From, config.From
+	}
 	return r
 }
 
-// Packet takes a datagram from either feed, and keeps no reference to it.
-func (r *Receiver) Packet(packet []byte) {
+// Packet is PacketOn for feed A.
+func (r *Receiver) Packet(packet []byte) { r.PacketOn(0, packet) }
+
+// PacketOn takes a datagram from feed A (0) or B (1), and keeps no reference to it.
+func (r *Receiver) PacketOn(feed int, packet []byte) {
 	r.stats.Packets++
-	if s, h, blocks := r.route(packet); s != nil {
-		s.add(h, blocks, &r.stats)
+	s, h, blocks := r.route(packet, false)
+	switch {
+	case s == r.stream:
+		s.heard = r.monitor.own(feed, h) || s.heard
+	case h.Count != mold.EndOfSession:
+		r.monitor.feeds[feed].other = h.Session
+	}
+	if s != nil {
+		s.heard = s.heard || s != r.stream
+		r.add(s, h, blocks)
 	}
 }
 
 // Reply takes a datagram from a re-request server, and keeps no reference to it.
 func (r *Receiver) Reply(server int, packet []byte) {
 	r.stats.Replies++
-	s, h, blocks := r.route(packet)
+	s, h, blocks := r.route(packet, true)
+	if h.Session.After(r.stream.session) {
+		r.stream.repair.disowned = true
+	}
 	switch {
 	case s == nil:
 	case h.Count == 0:
 		s.repair.oldest[server] = h.First
 	case len(blocks) > 0:
 		s.repair.stride = uint64(h.Count) * mold.MaxBlocks / uint64(len(blocks))
-		s.add(h, blocks, &r.stats)
+		fallthrough
+	default:
+		r.add(s, h, blocks)
 	}
 }
 
+func (r *Receiver) add(s *stream, h mold.Header, blocks []byte) {
+	if number := s.prints.add(h.First, blocks); number != 0 && s == r.stream && r.err == nil {
+		r.err = fmt.Errorf("%w: message %d of session %s came twice, with different contents; %s", ErrRewound, number, s.session, rewindAdvice)
+	}
+	s.add(h, blocks, &r.stats)
+}
+
+const rewindAdvice = "a server runs on an old copy of the journal, or two publish one session"
+
 // route checks a packet and finds its stream, if it has one.
-func (r *Receiver) route(packet []byte) (*stream, mold.Header, []byte) {
+func (r *Receiver) route(packet []byte, fromServer bool) (*stream, mold.Header, []byte) {
 	h, blocks, err := mold.Parse(packet)
 	if err != nil {
 		r.stats.Malformed++
@@ -109,14 +142,17 @@ func (r *Receiver) route(packet []byte) (*stream, mold.Header, []byte) {
 	if h.Session == r.stream.session {
 		return r.stream, h, blocks
 	}
-	if r.successor == nil && h.Session.After(r.stream.session) {
-		r.successor = newStream(h.Session, 1, &r.config)
+	if h.Session.After(r.stream.session) {
+		r.noteLater(h.Session, fromServer)
 	}
-	if r.successor != nil && h.Session == r.successor.session {
-		return r.successor, h, blocks
+	if r.successor == nil || h.Session != r.successor.session {
+		r.stats.Stray++
+		return nil, h, nil
 	}
-	r.stats.Stray++
-	return nil, h, nil
+	if h.Session == r.rival {
+		r.stats.Stray++
+	}
+	return r.successor, h, blocks
 }
 
 // Next returns the next delivery, valid until Next is called again, or nil if it needs more
@@ -149,39 +185,58 @@ func (r *Receiver) drained() error {
 		r.err = fmt.Errorf("%w: session %s ends inside a batch", ErrCorrupt, s.session)
 	case complete:
 		r.err = io.EOF
-	case r.successor != nil:
-		undelivered := max(s.next, 1)
-		if r.assembler.open {
-			undelivered = r.assembler.delivery.First
-		}
-		r.stream, r.successor = r.successor, nil
-		r.assembler.open, r.assembler.aligned = false, true
-		return fmt.Errorf("%w: %s replaces %s, whose messages from %d on, if any, were not delivered; numbers and ranks start again",
-			ErrNewSession, r.stream.session, s.session, undelivered)
+	case s.abandoned && r.successor != nil:
+		return r.moveOn()
 	}
 	return r.err
 }
 
 // Poll tells the time, and returns the requests to send now, valid until the next Poll.
 func (r *Receiver) Poll(now int64) []Request {
-	if r.err != nil || r.successor != nil || !r.stream.blocked() {
+	s := r.stream
+	if r.pollMonitor(now); r.err != nil || s.abandoned {
 		return nil
 	}
-	r.requests, r.err = r.stream.repair.poll(r.stream, now, r.requests[:0], &r.stats)
+	if r.pollSuccessor(now); !s.wanting() {
+		return nil
+	}
+	var gap error
+	if r.requests, gap = s.repair.poll(s, now, r.requests[:0], &r.stats); gap != nil {
+		r.err = r.giveUp(gap)
+	}
 	return r.requests
+}
+
+func (r *Receiver) pollMonitor(now int64) {
+	m := &r.monitor
+	if m.clash.poll(now) >= clashSigns && m.intruder != r.rival {
+		r.rival, m.clash = m.intruder, suspicion{}
+		r.stats.Clashes++
+	}
+	if m.rewind.poll(now) >= rewindSigns && r.err == nil {
+		r.err = fmt.Errorf("%w: session %s had reached message %d, and is now at %d; %s",
+			ErrRewound, r.stream.session, max(m.feeds[0].high, m.feeds[1].high), m.low, rewindAdvice)
+	}
 }
 
 // Deadline returns, after a Poll, when to call Next and Poll again even if no packet comes:
 // a time that may have passed, or Never.
 func (r *Receiver) Deadline() int64 {
-	switch {
-	case r.err != nil:
-		return r.stream.repair.polledAt
-	case r.stream.blocked():
-		return r.stream.repair.deadline()
+	switch s := r.stream; {
+	case r.err != nil || s.abandoned:
+		return s.repair.polledAt
+	case s.wanting():
+		return s.repair.deadline()
+	case r.successor != nil && s.next == 0:
+		return r.waitUntil
+	case r.successor != nil && s.heardAt != Never:
+		return s.heardAt + quietAfter
 	}
 	return Never
 }
+
+// Rival returns the last session that Stats counts as a clash.
+func (r *Receiver) Rival() mold.Session { return r.rival }
 
 // Stats returns the counts so far.
 func (r *Receiver) Stats() Stats { return r.stats }

@@ -115,7 +115,7 @@ func TestSessionsNeverMix(t *testing.T) {
 	r := NewReceiver(ReceiverConfig{})
 	r.Packet(packetOf(sessionA, 1, whole, Event{Flags: First}))
 	r.Packet(packetOf(sessionB, 3, whole))
-	if got, err := drain(r); got != "SESSION001:1-1 " || !errors.Is(err, ErrNewSession) || !strings.Contains(err.Error(), "from 2 on") {
+	if got, err := drainFor(r, 0, 1000*ms, nil); got != "SESSION001:1-1 " || !errors.Is(err, ErrNewSession) || !strings.Contains(err.Error(), "from 2 on") {
 		t.Fatalf("got %q, %v", got, err)
 	}
 	r.Packet(packetOf(sessionA, 3, Event{Flags: Last}))
@@ -129,7 +129,7 @@ func TestSessionsNeverMix(t *testing.T) {
 func TestResumingInAReplacedSessionIsReported(t *testing.T) {
 	r := NewReceiver(ReceiverConfig{Session: sessionA, From: 2})
 	r.Packet(packetOf(sessionB, 2, Event{Flags: First | Last}))
-	if got, err := drain(r); got != "" || !errors.Is(err, ErrNewSession) {
+	if got, err := drainFor(r, 0, 1000*ms, nil); got != "" || !errors.Is(err, ErrNewSession) {
 		t.Errorf("got %q, %v", got, err)
 	}
 }

@@ -53,6 +53,11 @@ type repair struct {
 	stalledOn              uint64
 	stalled, serverSilence int64 // time spent on that message: in all, and with this server
 	polledAt               int64
+
+	// A server has said that it is in a later session, and lacks something that was asked for. That
+	// may have been a later message than the one awaited, so all servers get a few more tries.
+	disowned      bool
+	sinceDisowned int64
 }
 
 func newRepair(config *ReceiverConfig) repair {
@@ -68,14 +73,18 @@ func newRepair(config *ReceiverConfig) repair {
 // reopen notes that messages from number on may be missing again.
 func (r *repair) reopen(number uint64) { r.asked = min(r.asked, number) }
 
-// poll appends the requests that are due for a blocked stream.
+// poll appends the requests that are due for a stream that is wanting.
 func (r *repair) poll(s *stream, now int64, out []Request, stats *Stats) ([]Request, error) {
 	if r.stalledOn != s.next {
 		r.stalledOn, r.stalled, r.serverSilence = s.next, 0, 0
+		r.disowned, r.sinceDisowned = false, 0
 	} else {
 		// Time that the caller spent elsewhere is not the servers' fault.
 		elapsed := min(max(now-r.polledAt, 0), r.config.Retry)
 		r.stalled, r.serverSilence = r.stalled+elapsed, r.serverSilence+elapsed
+		if r.disowned {
+			r.sinceDisowned += elapsed
+		}
 	}
 	r.polledAt = now
 	if err := r.unrecoverable(s); err != nil || r.config.Servers == 0 {
@@ -85,6 +94,9 @@ func (r *repair) poll(s *stream, now int64, out []Request, stats *Stats) ([]Requ
 	r.markOverdue(s.high, now)
 	r.settle(s)
 	r.extend(s)
+	if len(r.pending) == 0 && !s.blocked() { // it probes for what may follow
+		r.pending = append(r.pending, pending{s.next, s.next + r.stride, math.MinInt64})
+	}
 	for i := range r.pending {
 		if p := &r.pending[i]; p.due <= now {
 			p.due = now + r.config.Retry
@@ -100,6 +112,8 @@ func (r *repair) unrecoverable(s *stream) error {
 	switch {
 	case len(r.oldest) > 0 && slices.Min(r.oldest) > s.next:
 		cause = fmt.Sprintf("they are no longer kept; the oldest message on offer is %d", slices.Min(r.oldest))
+	case r.sinceDisowned >= 2*triesPerServer*r.config.Retry*int64(max(r.config.Servers, 1)):
+		cause = "the servers are in a later session, and do not have them"
 	case r.stalled < r.config.GapTimeout:
 		return nil
 	case r.config.Servers == 0:

@@ -10,12 +10,19 @@ type stream struct {
 	ended   bool
 	held    queue
 	repair  repair
+	prints  fingerprints
+
+	heard     bool  // on the feed, since the last poll
+	heardAt   int64 // Never before the first time
+	probing   bool  // ask for message next, though it may not exist
+	abandoned bool  // no more of it can be had
 }
 
 func newStream(session mold.Session, from uint64, config *ReceiverConfig) *stream {
 	return &stream{
 		session: session,
 		next:    from,
+		heardAt: Never,
 		held:    queue{ring: make([]*heldPacket, config.MaxHeld)},
 		repair:  newRepair(config),
 	}
@@ -72,6 +79,17 @@ func (s *stream) read() (message []byte, ok bool) {
 // blocked reports whether the next message exists but is not here.
 func (s *stream) blocked() bool {
 	return s.next < s.high && (s.held.size == 0 || s.held.at(0).first > s.next)
+}
+
+// wanting reports whether there is something to ask for.
+func (s *stream) wanting() bool { return s.blocked() || s.probing && s.next >= s.high }
+
+// noteHeard reports whether the session was on the feed since the last call.
+func (s *stream) noteHeard(now int64) (heard bool) {
+	if heard, s.heard = s.heard, false; heard {
+		s.heardAt = now
+	}
+	return heard
 }
 
 // holeEnd returns where the hole that holds a message ends.

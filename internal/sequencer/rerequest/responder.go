@@ -36,6 +36,9 @@ type Config struct {
 	Allow     []netip.Prefix // sources to answer; default loopback only
 	Rate      int            // requests a second per source address; default DefaultRate
 	MaxPacket int            // largest reply, for a small MTU; default mold.MaxPacket
+
+	// Earlier, if set, opens a session that came before the one served.
+	Earlier func(mold.Session) Finished
 }
 
 // Each request ends in exactly one outcome; the last two count the socket's failures.
@@ -71,7 +74,9 @@ type Responder struct {
 	config   Config
 	offered  atomic.Pointer[served]
 	inUse    *served // what config holds
+	earlier  []earlier
 	limiter  limiter
+	asked    atomic.Uint64 // well-formed requests from allowed sources
 	reply    [mold.MaxPacket]byte
 	counters [counterCount]atomic.Uint64
 }
@@ -94,7 +99,7 @@ func NewResponder(config Config) (*Responder, error) {
 }
 
 // Answer returns the reply to a request, valid until the next call, or nil for silence.
-// A request for what is no longer kept, or for another session, gets a packet without
+// A request for what is no longer kept, in this session or an earlier one, gets a packet without
 // messages that names this session and the oldest message on offer.
 func (r *Responder) Answer(now int64, source netip.Addr, request []byte) []byte {
 	r.takeOffered()
@@ -120,6 +125,7 @@ func (r *Responder) takeOffered() {
 }
 
 func (r *Responder) closeArchive() {
+	r.closeEarlier(0)
 	if closer, ok := r.config.Archive.(io.Closer); ok {
 		_ = closer.Close() // it was only read
 	}
@@ -130,16 +136,18 @@ func (r *Responder) answer(now int64, source netip.Addr, request []byte) (reply 
 		return nil, denied
 	}
 	h, err := mold.ParseHeader(request)
-	switch {
-	case err != nil || len(request) != mold.HeaderSize || h.Count == 0:
+	if err != nil || len(request) != mold.HeaderSize || h.Count == 0 {
 		// Silence on count 0 also keeps two servers from answering each other's refusals.
 		return nil, malformed
+	}
+	r.asked.Add(1)
+	switch {
 	case !r.limiter.admit(source, now):
 		return nil, limited
 	case h.Session.After(r.config.Session): // this replica has yet to hear of it
 		return nil, unavailable
 	case h.Session != r.config.Session:
-		return r.refusal(r.oldest()), otherSession
+		return r.lookUpEarlier(h)
 	}
 	return r.lookUp(h)
 }

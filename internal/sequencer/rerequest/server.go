@@ -60,6 +60,9 @@ func (s *Server) serve() {
 // Counters returns the requests so far by outcome.
 func (s *Server) Counters() map[string]uint64 { return s.responder.Counters() }
 
+// Asked returns how many requests have come from subscribers that may ask.
+func (s *Server) Asked() uint64 { return s.responder.asked.Load() }
+
 // LocalAddr returns the address that the server listens on.
 func (s *Server) LocalAddr() netip.AddrPort { return s.conn.LocalAddr().(*net.UDPAddr).AddrPort() }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"math"
 	"sort"
 
 	"example.com/tommy/internal/protocol/mold"
@@ -22,7 +23,11 @@ type Archive struct {
 	session mold.Session
 	starts  []start // of the segments, oldest first
 	open    []*indexed
+	end     *uint64 // once End has found it
 }
+
+// beyond stands for a message's number at a place where a later session has begun.
+const beyond = math.MaxUint64
 
 // start is a segment and the session's first message that it can hold: 0 if it began earlier.
 type start struct{ segment, message uint64 }
@@ -92,6 +97,9 @@ func (a *Archive) read(dst []byte, from uint64, maxSize, maxCount int) (_ []byte
 			}
 			return dst, 0, err
 		}
+		if group.Session.After(a.session) {
+			break
+		}
 		if group.Session != a.session || group.Next() <= from {
 			continue
 		}
@@ -106,6 +114,39 @@ func (a *Archive) read(dst []byte, from uint64, maxSize, maxCount int) (_ []byte
 	return dst, count, nil
 }
 
+// End is for a session that a later one has replaced. It returns the number after its last
+// message, or 0 if the journal does not hold its end.
+func (a *Archive) End() (uint64, error) {
+	if a.end != nil {
+		return *a.end, nil
+	}
+	if err := a.refresh(); err != nil {
+		return 0, err
+	}
+	// The last segment that can hold the session may have begun just after its last group.
+	holders := sort.Search(len(a.starts), func(i int) bool { return a.starts[i].message == beyond })
+	var end uint64
+	for _, holder := range a.starts[max(holders-2, 0):holders] {
+		s, err := a.segment(holder.segment)
+		if err != nil {
+			return 0, err
+		}
+		s.next.Offset = s.marks[sort.Search(len(s.marks), func(i int) bool { return s.marks[i].message == beyond })-1].offset
+		for group := new(ledger.Group); !group.Session.After(a.session); {
+			if err := s.nextGroup(group, a.session); errors.Is(err, io.EOF) {
+				break
+			} else if err != nil {
+				return 0, err
+			}
+			if group.Session == a.session && group.Ends() {
+				end = group.Next()
+			}
+		}
+	}
+	a.end = &end
+	return end, nil
+}
+
 func (s *indexed) nextGroup(group *ledger.Group, session mold.Session) error {
 	offset := s.next.Offset
 	body, err := s.read()
@@ -116,6 +157,8 @@ func (s *indexed) nextGroup(group *ledger.Group, session mold.Session) error {
 		reached := mark{offset: offset}
 		if group.Session == session {
 			reached.message = group.First
+		} else if group.Session.After(session) {
+			reached.message = beyond
 		}
 		s.marks = append(s.marks, reached)
 	}
@@ -155,6 +198,8 @@ func (a *Archive) openAtGroups(index uint64) (*segment, start, error) {
 	begins := start{segment: index}
 	if session == a.session {
 		begins.message = next
+	} else if session.After(a.session) {
+		begins.message = beyond
 	}
 	return s, begins, nil
 }

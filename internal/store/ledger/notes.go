@@ -94,6 +94,17 @@ func AppendReject(notes []byte, client uint16, run wire.Rejection) []byte {
 // AppendEnd notes that the Mold session ends with this group.
 func AppendEnd(notes []byte) []byte { return append(notes, noteEnd) }
 
+// Ends reports whether the group ends its session.
+func (g *Group) Ends() bool {
+	for notes := g.Notes; len(notes) > 0; {
+		var note []byte
+		if note, notes = cutNote(notes); note == nil || note[0] == noteEnd {
+			return note != nil
+		}
+	}
+	return false
+}
+
 // AppendDataLoss notes that groups may have been lost before this one, and logins with them. So no
 // instance is known any more, and any may resume.
 func AppendDataLoss(notes []byte) []byte { return append(notes, noteDataLoss) }
