@@ -30,6 +30,7 @@ type shared struct {
 
 // Port is an open UDP port. Any goroutine may call its methods.
 type Port struct {
+	device *net.Interface
 	socket *kernelSocket
 	path   path
 	shared shared
@@ -53,7 +54,7 @@ func Open(config Config) (*Port, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Port{socket: socket}
+	p := &Port{device: device, socket: socket}
 	if config.XDP {
 		p.path, err = openXDP(config, device, socket, &p.shared)
 	} else {
@@ -71,6 +72,9 @@ func (p *Port) Queues() []Queue { return slices.Clone(p.path.queues()) }
 
 // LocalAddr is the address that the port listens on.
 func (p *Port) LocalAddr() netip.AddrPort { return p.socket.local }
+
+// Interface is the one that carries multicast, or nil if the routing table decides.
+func (p *Port) Interface() *net.Interface { return p.device }
 
 // Mode is "udp", "af_xdp native zero-copy", "af_xdp native copy" or "af_xdp generic copy".
 func (p *Port) Mode() string { return p.path.mode() }

@@ -15,9 +15,6 @@ import (
 const (
 	statsInterval = int64(50 * time.Millisecond)
 	drainLimit    = int64(5 * time.Second)
-	// The end of the session is repeated, while re-requests are still answered.
-	endRepeats = 5
-	endPause   = 50 * time.Millisecond
 )
 
 // snapshot is what the ordering thread shows of itself.
@@ -88,6 +85,7 @@ func (s *Server) step() (now int64, found int, err error) {
 }
 
 func (s *Server) publishStats(now int64) {
+	s.noteActivity(now)
 	draft := s.stats.Draft()
 	s.engine.Snapshot(&draft.Stats, now)
 	draft.Counts = s.egress.Counts
@@ -119,12 +117,8 @@ func (s *Server) shutDown() error {
 		return errors.New("the journal's disk is full, so the feed was not ended; a restart resumes it")
 	}
 	s.publishStats(clock.Now())
-	for range endRepeats {
-		s.egress.EndSession()
-		if err := s.egress.Flush(); err != nil {
-			return fmt.Errorf("cannot send: %w", err)
-		}
-		time.Sleep(endPause)
+	if err := s.linger(); err != nil {
+		return err
 	}
 	s.log.Info("feed ended", "session", s.ledger.Session.String(), "messages", s.ledger.Next-1)
 	return nil

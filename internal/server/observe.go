@@ -19,6 +19,7 @@ func (s *Server) observe() *monitor.Observation {
 		Estimates:  s.clocks.estimates(nil),
 		Troubles:   s.troubles(),
 	}
+	seen.FeedClash = s.clash.Load() != nil
 	if s.replica != nil {
 		seen.Replica = new(s.replica.Status())
 	}

@@ -26,6 +26,7 @@ import (
 	"example.com/tommy/internal/sequencer/egress"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/server/clash"
 	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/cluster"
 	"example.com/tommy/internal/store/journal"
@@ -54,15 +55,18 @@ type Server struct {
 	egress    *egress.Writer
 	clocks    *clocks
 	rerequest *rerequest.Server
+	detector  *clash.Detector // nil if it cannot listen
 	web       *web
 	waiter    *dataplane.Waiter
 
 	// The ordering thread's own.
-	engine  *engine.Engine
-	ledger  *ledger.Ledger
-	commits commit.Committer
+	engine   *engine.Engine
+	ledger   *ledger.Ledger
+	commits  commit.Committer
+	activity activity
 
 	stats    *latest[snapshot]
+	clash    atomic.Pointer[clash.Error]
 	stopping atomic.Bool
 }
 
@@ -80,7 +84,7 @@ type Info struct {
 // Open opens every socket, in the calling goroutine. Run must follow, and closes them.
 func Open(settings *config.Config, log *slog.Logger) (*Server, error) {
 	s := &Server{config: settings, log: log, stats: newLatest[snapshot]()}
-	for _, step := range []func() error{s.loadRoster, s.openStore, s.openPort, s.openFeed, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
+	for _, step := range []func() error{s.loadRoster, s.openStore, s.openPort, s.checkFeedIsFree, s.openFeed, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.close())
 		}
@@ -130,6 +134,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 		return s.order(func() {
 			// These need a first snapshot to go on.
 			group.Go(func() error { return s.watch(helpers) })
+			group.Go(func() error { return s.watchFeed(helpers) })
 			group.Go(func() error { return s.web.run(helpers) })
 			_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // does nothing outside systemd
 			ready()

@@ -35,6 +35,8 @@ type Committer struct {
 	History *feed.History
 	// Serve has re-requests answered for a session, from History. The zero session stops that.
 	Serve func(mold.Session)
+	// NoFirstSession, if set, is the error with which to refuse to lead an empty history.
+	NoFirstSession error
 
 	leadership store.Leadership
 	served     mold.Session
@@ -139,6 +141,9 @@ func (c *Committer) changeLeadership(leadership store.Leadership, now int64) err
 	committed := c.Store.Ledger()
 	c.version, c.checksum = committed.Version(), committed.Checksum
 	session := committed.Session
+	if session == (mold.Session{}) && c.NoFirstSession != nil {
+		return c.NoFirstSession
+	}
 	if session == (mold.Session{}) || committed.Ended {
 		session = mold.NewSession(now, session)
 	} else {

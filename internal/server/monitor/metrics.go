@@ -23,6 +23,7 @@ type Observation struct {
 	Mode, Session                   string
 	NextMessage, Epoch, FeedPackets uint64
 	Drops                           map[string]map[string]uint64 // by stage, then reason
+	FeedClash                       bool                         // another server publishes on the feed's group
 	Probes, Rerequests              map[string]uint64
 	JournalWritten                  uint64
 	JournalKept                     int64
@@ -93,6 +94,7 @@ func (s sink) traffic(seen *Observation) {
 	s.counter("gap_reports_total", "Acknowledgements that reported missing events.", e.GapReports)
 	s.counter("heartbeat_requests_total", "Heartbeats asked of clients that held a batch up.", e.Asks)
 	s.counter("feed_packets_total", "Packets sent to each feed destination.", seen.FeedPackets)
+	s.flag("feed_clash", "1 while another server is heard on the feed's group.", seen.FeedClash)
 	s.gauge("feed_next_message", "Number of the feed's next message.", float64(seen.NextMessage))
 	for stage, reasons := range seen.Drops {
 		for reason, count := range reasons {
