@@ -27,6 +27,13 @@ groups:
           summary: "Events wait and none is released."
           runbook: docs/runbook.md#tommyfeedstalled
 
+      - alert: TommyFeedClash
+        expr: tommy_feed_clash == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Another server publishes on this feed's group."
+          runbook: docs/runbook.md#tommyfeedclash
+
       - alert: TommyHoldTimeHigh
         expr: histogram_quantile(0.99, rate(tommy_hold_seconds_bucket[2m])) > 0.025
         for: 5m

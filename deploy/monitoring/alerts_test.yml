@@ -56,6 +56,23 @@ tests:
     alert_rule_test:
       - {alertname: TommyFeedStalled, eval_time: 10m, exp_alerts: []}
 
+  - name: TommyFeedClash fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_feed_clash{job="tommy",instance="a"}', values: 1x4}
+    alert_rule_test:
+      - alertname: TommyFeedClash
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a}
+            exp_annotations: {summary: "Another server publishes on this feed's group.", runbook: "docs/runbook.md#tommyfeedclash"}
+  - name: TommyFeedClash is quiet once the other has gone
+    interval: 30s
+    input_series:
+      - {series: 'tommy_feed_clash{job="tommy",instance="a"}', values: 1 0x4}
+    alert_rule_test:
+      - {alertname: TommyFeedClash, eval_time: 1m, exp_alerts: []}
+
   - name: TommyHoldTimeHigh fires
     interval: 30s
     input_series:

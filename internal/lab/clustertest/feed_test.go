@@ -215,7 +215,7 @@ func TestJournalThatWentBackBeginsASession(t *testing.T) {
 			subscriber := s.subscribe(1, client.SubscriberConfig{From: 1})
 			s.expect(subscriber, s.publish(1, "kept", 3, 1), nil)
 			s.stop(syscall.SIGKILL, 1)
-			s.must(os.CopyFS(backup, os.DirFS(dir)))
+			s.must(errors.Join(os.Remove(server.Journal.Path("control.sock")), os.CopyFS(backup, os.DirFS(dir))))
 			segment := server.Journal.Path(s.segments(1)[0])
 			early, err := os.Stat(segment)
 			s.must(err)
