@@ -21,6 +21,7 @@ const (
 type activity struct {
 	next, asked uint64
 	at          int64
+	quiet       int64 // how long to linger after that
 }
 
 func (s *Server) noteActivity(now int64) {
@@ -34,7 +35,7 @@ func (s *Server) noteActivity(now int64) {
 func (s *Server) linger() error {
 	for began := clock.Now(); ; time.Sleep(endPause) {
 		now := clock.Now()
-		if s.noteActivity(now); now >= min(max(began+minLinger, s.activity.at+lingerQuiet), began+maxLinger) {
+		if s.noteActivity(now); now >= min(max(began+minLinger, s.activity.at+s.activity.quiet), began+maxLinger) {
 			return nil
 		}
 		s.egress.EndSession()

@@ -83,7 +83,7 @@ type Info struct {
 
 // Open opens every socket, in the calling goroutine. Run must follow, and closes them.
 func Open(settings *config.Config, log *slog.Logger) (*Server, error) {
-	s := &Server{config: settings, log: log, stats: newLatest[snapshot]()}
+	s := &Server{config: settings, log: log, stats: newLatest[snapshot](), activity: activity{quiet: lingerQuiet}}
 	for _, step := range []func() error{s.loadRoster, s.openStore, s.openPort, s.checkFeedIsFree, s.openFeed, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.close())

@@ -104,6 +104,7 @@ func (s *site) start() {
 		s.server, err = Open(s.settings, slog.New(slog.DiscardHandler))
 		return err
 	}))
+	s.server.activity.quiet = 0 // or each test would wait at its end
 	ctx, cancel := context.WithCancel(s.ctx)
 	ready, done := make(chan struct{}), make(chan error, 1)
 	go func() { done <- s.server.Run(ctx, func() { close(ready) }) }()

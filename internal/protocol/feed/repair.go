@@ -114,6 +114,8 @@ func (r *repair) unrecoverable(s *stream) error {
 		cause = fmt.Sprintf("they are no longer kept; the oldest message on offer is %d", slices.Min(r.oldest))
 	case r.sinceDisowned >= 2*triesPerServer*r.config.Retry*int64(max(r.config.Servers, 1)):
 		cause = "the servers are in a later session, and do not have them"
+	case s.probing && r.config.Servers == 0 && r.stalled >= quietAfter:
+		cause = "the session has fallen silent, and no re-request server is set"
 	case r.stalled < r.config.GapTimeout:
 		return nil
 	case r.config.Servers == 0:
