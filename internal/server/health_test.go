@@ -54,7 +54,9 @@ func TestHungDiskIsNamedWhileTheOrderingThreadWaitsForIt(t *testing.T) {
 	finished := make(chan struct{})
 	go func() {
 		defer close(finished)
-		s.exchange(senders, subscriber, 500)
+		for range 4 { // a segment starts only with the group after the one that fills the last
+			s.exchange(senders, subscriber, 100)
+		}
 	}()
 	s.awaitTrouble(monitor.Hung, false, "a write in "+string(dir)+" has not returned")
 	release()
@@ -87,15 +89,12 @@ func TestOnlyOneLongCallIsAHang(t *testing.T) {
 	}
 }
 
-func lastSegment(t *testing.T, dir journal.Dir) string {
-	indexes, err := journal.Segments(dir)
-	must(t, err)
-	return journal.SegmentName(indexes[len(indexes)-1])
-}
-
 func TestFailingUpkeepMakesAServerUnready(t *testing.T) {
-	s, dir, senders, subscriber := journaledSite(t)
-	last := lastSegment(t, dir)
+	t.Parallel()
+	s := onLoopback(t)
+	senders, subscriber := map[uint16]*client.Sender{1: s.dial(1)}, s.subscribe()
+	s.exchange(senders, subscriber, 1)
+	dir, last := journal.Dir(s.settings.Journal.Dir), journal.SegmentName(1)
 	must(t, dir.Rename(last, "elsewhere"))
 	s.awaitTrouble(monitor.CannotStore, false, last+": no such file")
 	if s.server.observe().JournalUpkeepErrors < maintainTries {

@@ -1,8 +1,11 @@
 package server
 
 import (
+	"errors"
+
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/server/monitor"
+	"example.com/tommy/internal/store"
 )
 
 // observe gathers the server's state without making the ordering thread wait.
@@ -22,6 +25,8 @@ func (s *Server) observe() *monitor.Observation {
 	seen.FeedClash = s.clash.Load() != nil
 	if s.replica != nil {
 		seen.Replica = new(s.replica.Status())
+		// A proposer that waits for a hung Raft log cannot tell the ordering thread that the lead is lost.
+		shown.Following = shown.Following || errors.Is(s.storeProblem(), store.ErrHung)
 	}
 	if s.config.Journal.Dir != "" {
 		seen.JournalWritten, seen.JournalKept = s.store.Size()

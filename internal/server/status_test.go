@@ -59,6 +59,7 @@ func TestStatusNamesTheHolderAndKeepsNamesAsText(t *testing.T) {
 func TestPageShowsTheStatusInABrowser(t *testing.T) {
 	browser := testenv.Tool(t, "chromium")
 	s := laggingSite(t)
+	s.server.health.warnings.set(monitor.Damaged, hostileName)
 	arguments := []string{
 		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
 		"--disable-sync", "--user-data-dir=" + s.socketDir(), "--virtual-time-budget=2500", "--dump-dom",
@@ -68,7 +69,7 @@ func TestPageShowsTheStatusInABrowser(t *testing.T) {
 	}
 	page, err := exec.CommandContext(s.ctx, browser, append(arguments, "http://"+s.server.Info().HTTP+"/")...).Output()
 	must(t, err)
-	for _, want := range []string{`class="ready">ready<`, `id="holder">client 2 &lt;img src=x&gt;`, ">2 live<", "<path d=", " events/s<"} {
+	for _, want := range []string{`class="ready">ready<`, `id="holder">client 2 &lt;img src=x&gt;`, ">2 live<", `role="alert">damaged: &lt;img src=x&gt;`, "<path d=", " events/s<"} {
 		if !strings.Contains(string(page), want) || strings.Contains(string(page), "<img") {
 			t.Fatalf("no %q, or an image, in:\n%s", want, page)
 		}

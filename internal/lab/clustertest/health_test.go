@@ -11,6 +11,7 @@ import (
 
 	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/server/monitor"
+	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/journal"
 )
 
@@ -22,6 +23,7 @@ func (s *fixture) awaitTrouble(replica int, kind monitor.TroubleKind, ready bool
 		status, err := server.Status()
 		_, unready := server.Get("/readyz")
 		metrics, metricsErr := server.Get("/metrics")
+		s.must(rig.Unless(!strings.Contains(status.Problem, store.ErrHung.Error()) || status.Role != "leader", "replica %d hangs, and says that it leads", replica))
 		shown := slices.ContainsFunc(status.Troubles, func(t monitor.Trouble) bool { return t.Kind == kind })
 		return errors.Join(err, metricsErr,
 			rig.Unless(shown && status.Ready == ready && (unready == nil) == ready, "replica %d: %q, %v; /readyz: %v", replica, status.Problem, status.Troubles, unready),
