@@ -86,4 +86,13 @@ func TestJournalDiskFaults(t *testing.T) {
 			s.awaitTrouble(replica, monitor.Repaired, true)
 		}
 	})
+
+	s.scenario("an untrusted replica says so, and then that it was rebuilt", true, func() {
+		s.stop(syscall.SIGKILL, founders...)
+		s.must(os.Chmod(s.server(1).Journal.Path("seal"), 0o600)) // as a restore would
+		s.start(1)
+		s.awaitTrouble(1, monitor.Untrusted, false)
+		s.start(2, 3)
+		s.awaitTrouble(1, monitor.Repaired, true)
+	})
 }
