@@ -182,8 +182,10 @@ func (s *Server) openFeed() (err error) {
 	}
 	settings := s.config.Rerequest
 	var earlier func(mold.Session) rerequest.Finished
-	if dir := journal.Dir(s.config.Journal.Dir); dir != "" {
-		earlier = func(session mold.Session) rerequest.Finished { return journal.NewArchive(dir, session) }
+	if disk := s.health.disk; disk != nil {
+		earlier = func(session mold.Session) rerequest.Finished {
+			return reportingArchive{journal.NewArchive(disk, session), s.health.unreadable}
+		}
 	}
 	s.rerequest, err = rerequest.Listen(rerequest.Config{
 		Listen: settings.Listen, History: s.commits.History, Allow: settings.Allow, Rate: settings.Rate, Earlier: earlier,
