@@ -2,9 +2,11 @@ package systemtest
 
 import (
 	"encoding/binary"
+	"encoding/json"
 	"slices"
 
 	"example.com/tommy/internal/store/journal"
+	"example.com/tommy/internal/store/replica"
 )
 
 const faultsPerTick = 0.008
@@ -28,8 +30,16 @@ func (w *world) chooseFaults() {
 // has yet to copy the journal behind it, is none.
 func (w *world) ifSpare(harm func()) func() {
 	return func() {
+		var needed uint64
+		for _, h := range w.hosts {
+			if h != w.harmed && h.node != nil {
+				var position replica.Position
+				_ = json.Unmarshal(h.node.snapshot, &position) // there may be none
+				needed = max(needed, position.Serial)
+			}
+		}
 		if w.cluster == nil || slices.ContainsFunc(w.hosts, func(h *host) bool {
-			return h != w.harmed && h.server != nil && h.node.replica.Snapshot().Serial == h.node.replica.Serial()
+			return h != w.harmed && h.server != nil && h.node.replica.Serial() >= needed
 		}) {
 			harm()
 		}
