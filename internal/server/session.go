@@ -31,7 +31,7 @@ func (s *Server) endSession() (message string, err error) {
 }
 
 func (s *Server) logLoss(before, now *snapshot) {
-	if now.LossWitness != before.LossWitness {
+	if now.AbandonedSessions != before.AbandonedSessions {
 		s.log.Error("starting a new session, since published messages are missing from the journal", "client", now.LossWitness,
 			"cause", "this client has had more events acknowledged than the journal holds; was its disk rolled back?")
 		s.noteAbandonedSession(fmt.Sprintf("client %d has had more events acknowledged than it holds", now.LossWitness))

@@ -40,6 +40,7 @@ func (e *Engine) EndSession(now int64) (next mold.Session, err error) {
 func (c *common) abandonSession(witness uint16, now int64) {
 	if c.sessions.resumed && c.version >= 2 {
 		c.sessions, c.totals.LossWitness = sessions{next: mold.NewSession(now, c.output.Session)}, witness
+		c.totals.AbandonedSessions++
 	}
 }
 

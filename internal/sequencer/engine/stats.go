@@ -68,7 +68,8 @@ type Totals struct {
 	Confidence             [ConfidenceBuckets + 1]uint64
 	ConfidenceSum          uint64
 	Holder                 uint16 // the client that the oldest event waits for, or 0
-	LossWitness            uint16 // the last client whose word made a session be abandoned, or 0
+	AbandonedSessions      uint64
+	LossWitness            uint16 // the client on whose word the last of them was abandoned
 }
 
 func (t *Totals) countBatch(size int, confidence uint16, forced bool) {
