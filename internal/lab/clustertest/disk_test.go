@@ -1,11 +1,13 @@
 package clustertest
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -34,17 +36,34 @@ func newDiskCluster(t *testing.T, mount func(s *fixture, at string) *exec.Cmd) (
 	return s, disk
 }
 
-// fillDisk leaves only some bytes free.
-func (s *fixture) fillDisk(disk string, free int64) (makeRoom func()) {
-	var state syscall.Statfs_t
-	ballast, err := os.Create(filepath.Join(disk, "ballast"))
+// fillDisk leaves at most some bytes free.
+func (s *fixture) fillDisk(disk string, free int64) {
+	ballast, err := os.OpenFile(filepath.Join(disk, "ballast"), os.O_CREATE|os.O_WRONLY, 0o600)
 	s.must(err)
+	defer ballast.Close()
 	s.await(func() error { // the replica may take some of the room meanwhile
-		s.must(syscall.Statfs(disk, &state))
-		return syscall.Fallocate(int(ballast.Fd()), 0, 0, int64(state.Bavail)*state.Bsize-free)
+		var state syscall.Statfs_t
+		info, err := ballast.Stat()
+		s.must(errors.Join(err, syscall.Statfs(disk, &state)))
+		if excess := int64(state.Bavail)*state.Bsize - free; excess > 0 {
+			return syscall.Fallocate(int(ballast.Fd()), 0, info.Size(), excess)
+		}
+		return nil
 	})
-	s.must(ballast.Close())
-	return func() { s.must(os.Remove(ballast.Name())) }
+}
+
+// unallocateLog takes away the room that a replica's Raft log has set aside, so that a full disk
+// stops the log before it stops the journal.
+func (s *fixture) unallocateLog(replica int) {
+	s.stop(syscall.SIGKILL, replica)
+	files, err := filepath.Glob(s.server(replica).Journal.Path("raft/*.wal"))
+	s.must(err)
+	data, err := os.ReadFile(slices.Max(files))
+	s.must(err)
+	const frame = 8
+	s.must(os.Truncate(slices.Max(files), int64(len(bytes.TrimRight(data, "\x00"))+frame)))
+	s.start(replica)
+	s.progress()
 }
 
 // awaitReadiness waits until a replica is not ready for a cause, or with none, until it is ready.
@@ -63,11 +82,25 @@ func TestFullDisk(t *testing.T) {
 	s, disk := newDiskCluster(t, func(s *fixture, at string) *exec.Cmd {
 		return exec.Command(testenv.Tool(s, "mount"), "-t", "tmpfs", "-o", "size=128m", "tmpfs", at)
 	})
+	makeRoom := func() { s.must(os.Remove(filepath.Join(disk, "ballast"))) }
+	// starve also takes the room that the replica frees by compacting its log.
+	starve := func(leader int) {
+		s.unallocateLog(diskReplica)
+		s.lead(leader)
+		s.load.heavy.Store(true)
+		defer s.load.heavy.Store(false)
+		s.await(func() error {
+			s.fillDisk(disk, 0)
+			_, err := s.server(diskReplica).Get("/readyz")
+			return rig.Unless(strings.Contains(fmt.Sprint(err), "disk is full"), "/readyz gives %v", err)
+		})
+	}
 	// Dropping a deposed leader's entries starts a new file of the Raft log, which there is no room to allocate.
 	s.scenario("depose a leader with little room", true, func() {
 		s.lead(diskReplica)
 		s.progress()
-		defer s.fillDisk(disk, 2<<20)()
+		s.fillDisk(disk, 2<<20)
+		defer makeRoom()
 		heal := s.cut(diskReplica, true, true, s.server(1).Host, s.server(2).Host)
 		s.progress()
 		s.checkFeed()()
@@ -75,19 +108,13 @@ func TestFullDisk(t *testing.T) {
 		s.check()
 	})
 	s.scenario("fill a follower's disk", true, func() {
-		s.lead(1)
-		makeRoom := s.fillDisk(disk, 0)
-		s.write(1 << 20)
-		s.awaitReadiness(diskReplica, "the Raft log cannot be written")
+		starve(1)
 		s.progress()
 		makeRoom()
 		s.awaitReadiness(diskReplica, "")
 	})
 	s.scenario("fill the leader's disk, and stop it", false, func() {
-		s.lead(diskReplica)
-		makeRoom := s.fillDisk(disk, 0)
-		s.write(1 << 20)
-		s.awaitReadiness(diskReplica, "the Raft log cannot be written")
+		starve(diskReplica)
 		s.signal(syscall.SIGTERM, diskReplica)
 		s.await(func() error { return rig.Unless(s.server(diskReplica).Died(), "the replica does not stop") })
 		makeRoom()
@@ -117,4 +144,27 @@ func TestHungDisk(t *testing.T) {
 		thaw()
 		s.awaitReadiness(diskReplica, "")
 	})
+}
+
+func TestDamagedRaftLog(t *testing.T) {
+	s := newCluster(t, smallSegments)
+	damaged := s.followers()[0]
+	server := s.server(damaged)
+	s.stop(syscall.SIGKILL, damaged)
+	files, err := filepath.Glob(server.Journal.Path("raft/*.wal"))
+	s.must(err)
+	data, err := os.ReadFile(slices.Min(files))
+	s.must(err)
+	at := bytes.Index(data, payload(0, s.load.first[0]+5))
+	s.must(rig.Unless(at > 0, "the event is not in the Raft log"))
+	data[at] ^= 1
+	s.must(os.WriteFile(slices.Min(files), data, 0o600))
+
+	s.start(damaged)
+	s.await(func() error {
+		return rig.Unless(strings.Contains(server.Log.String(), "fails its checksum"), "the replica does not name the damage")
+	})
+	s.check()
+	s.lead(damaged)
+	s.check()
 }
