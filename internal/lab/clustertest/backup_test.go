@@ -58,12 +58,23 @@ func TestRestoredServerBeginsANewSession(t *testing.T) {
 		t.Errorf("verify does not name the first message that was lost: %v\n%s", err, output)
 	}
 
-	// The same folder seeds a cluster, as after the loss of every replica.
-	restored := s.load
-	restored.stop()
-	s.stop(syscall.SIGTERM, 1)
+	// The backup also seeds a cluster, as after the loss of every replica.
+	s.load.stop()
+	s.must(os.RemoveAll(dir + ".old"))
 	s.server(1).Members = len(founders)
-	s.start(founders...)
-	s.startLoad(restored.session)
+	s.followRunbook(restoreBackup, 1)
+	s.start(founders[1:]...)
+	s.startLoad(old.session)
+	s.check()
+}
+
+func TestRestoredReplicaRebuildsFromItsPeers(t *testing.T) {
+	s := newCluster(t, smallSegments)
+	leader := s.leader()
+	s.followRunbook(backUp, leader)
+	s.progress()
+	s.followRunbook(restoreBackup, leader)
+	s.check()
+	s.lead(leader)
 	s.check()
 }

@@ -1,12 +1,18 @@
 package clustertest
 
 import (
+	"bytes"
+	"errors"
 	"flag"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"slices"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/lab/netlab"
 )
@@ -33,6 +39,10 @@ var (
 		{"cut off", func(c *chaos, replica int) func() { return c.partition(replica, true, true) }},
 		{"mute", func(c *chaos, replica int) func() { return c.partition(replica, true, false) }},
 		{"deafen", func(c *chaos, replica int) func() { return c.partition(replica, false, true) }},
+		{"fill the disk of", (*chaos).refuseWrites},
+		{"flip a bit in the journal of", (*chaos).flipInJournal},
+		{"flip a bit in the Raft log of", (*chaos).flipInLog},
+		{"restore", (*chaos).restore},
 	}, processFaults...)
 )
 
@@ -110,4 +120,64 @@ func (c *chaos) partition(replica int, from, to bool) (heal func()) {
 		hosts = append(hosts, c.rig.Client)
 	}
 	return c.cut(replica, from, to, hosts...)
+}
+
+// refuseWrites limits the size of the process's files, which fails its writes as a full disk does and needs no mount.
+func (c *chaos) refuseWrites(replica int) (heal func()) {
+	limit := func(size uint64) error {
+		return unix.Prlimit(c.server(replica).Cmd.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: size, Max: unix.RLIM_INFINITY}, nil)
+	}
+	c.must(limit(4096))
+	return func() { c.must(limit(unix.RLIM_INFINITY)) }
+}
+
+// flipInJournal damages the segment that a start reads.
+func (c *chaos) flipInJournal(replica int) (heal func()) {
+	const header = 12
+	heal = c.outage(syscall.SIGKILL, replica)
+	path := c.server(replica).Journal.Path(slices.Max(c.segments(replica)))
+	data, err := os.ReadFile(path)
+	c.must(err)
+	data[header+c.random.IntN(len(data)-header)] ^= 1 << c.random.IntN(8)
+	c.must(os.WriteFile(path, data, 0o600))
+	return heal
+}
+
+// flipInLog damages one of the latest entries: each payload ends in a semicolon.
+func (c *chaos) flipInLog(replica int) (heal func()) {
+	heal = c.outage(syscall.SIGKILL, replica)
+	files, err := filepath.Glob(c.server(replica).Journal.Path("raft/*.wal"))
+	c.must(err)
+	for _, path := range slices.Backward(files) {
+		data, err := os.ReadFile(path)
+		c.must(err)
+		if at := bytes.LastIndex(data, []byte(";")); at >= 0 {
+			data[at] ^= 1 << c.random.IntN(8)
+			c.must(os.WriteFile(path, data, 0o600))
+			return heal
+		}
+	}
+	c.Fatal("the Raft log has no event")
+	return heal
+}
+
+// restore takes a replica back to an earlier copy: from a backup, or of its whole folder, votes and all.
+func (c *chaos) restore(replica int) (heal func()) {
+	dir, backup, whole := string(c.server(replica).Journal), c.rig.Path("backup"), c.random.IntN(2) == 0
+	if whole {
+		thaw := c.freeze(replica)
+		c.await(func() error {
+			_, err := c.rig.Run(c.Context(), c.rig.Client, "cp", "-aT", dir, backup)
+			return err
+		})
+		thaw()
+	} else {
+		_, err := c.tommy("journal", "backup", dir, backup)
+		c.must(err)
+	}
+	c.Log("the whole folder:", whole)
+	c.progress()
+	heal = c.outage(syscall.SIGKILL, replica)
+	c.must(errors.Join(os.RemoveAll(dir), os.Rename(backup, dir)))
+	return heal
 }

@@ -14,13 +14,15 @@ import (
 )
 
 // distrusted says why the folder must be rebuilt, or returns nothing. A sound journal without Raft
-// state may be a copy: it has made no promise, and can only found a cluster, in a new session.
+// state may be a copy: it has made no promise, and can found a cluster, in a new session, if there is none.
 func (n *Node) distrusted() (cause string, err error) {
 	if cause, err = replica.Untrusted(n.config.Disk); cause == "" || err != nil {
 		return "", err
 	}
 	if _, err := os.Stat(n.config.Dir.Path(StateDir)); errors.Is(err, fs.ErrNotExist) && !replica.Distrusted(n.config.Disk) {
-		return "", nil
+		if !slices.ContainsFunc(Operator{n.config.TLS, n.config.Peers}.Survey(), func(seen Seen) bool { return seen.Founded }) {
+			return "", nil
+		}
 	}
 	return cause, nil
 }
