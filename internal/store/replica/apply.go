@@ -194,8 +194,8 @@ func (a *Applier) Sync() error { return a.keep((*journal.Journal).Sync) }
 
 // Maintain implements store.Store.
 func (a *Applier) Maintain() error {
-	if a.Untrusted() != nil {
-		return nil
+	if a.untrusted.Load() != nil {
+		return nil // its journal may not be open
 	}
 	return a.keep((*journal.Journal).Maintain)
 }
