@@ -11,7 +11,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # SYSTEMD_OFFLINE keeps the package from starting its own service now.
 apt-install = { $(SUDO) apt-get update -qq && $(SUDO) env SYSTEMD_OFFLINE=1 apt-get install -y -qq $(1); }
 
-.PHONY: build manual install deb demo test compat lint simulate soak bench bench-peers fuzz generate clean
+.PHONY: build manual install deb demo test test-kernels compat lint simulate soak bench bench-peers fuzz generate clean
 
 build:
 	$(GO) build $(GOBUILD) -o "$(BIN)/tommy" ./cmd/tommy
@@ -32,6 +32,15 @@ demo: build
 
 test:
 	$(GO) test ./...
+
+# Runs the data-path tests on Debian's kernels, under QEMU. To run fewer:
+#   make test-kernels KERNELS=6.1 KERNEL_TESTS='./dataplane -run VLAN'
+KERNELS ?= 6.1 6.12
+KERNEL_TESTS ?= ./bpf ./dataplane
+test-kernels: build
+	for kernel in $(KERNELS); do \
+		TOMMY_PROGRAM="$(abspath $(BIN))/tommy" $(GO) test -count 1 -exec "'$(CURDIR)/.ci/guest' $$kernel" $(KERNEL_TESTS) || exit; \
+	done
 
 # Builds each release from git history, and checks today's code against it.
 compat:

@@ -3,11 +3,13 @@
 package testenv
 
 import (
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 )
 
@@ -32,6 +34,19 @@ func Root(t testing.TB) {
 	}
 }
 
+// Feature ends the test if err, from setting up a kernel feature such as bonding, is not nil. A
+// kernel that lacks the feature skips the test even in CI, which runs it under make test-kernels.
+func Feature(t testing.TB, name string, err error) {
+	t.Helper()
+	// An unknown kind of link gives the first, and of queueing discipline the second.
+	if errors.Is(err, syscall.EOPNOTSUPP) || errors.Is(err, syscall.ENOENT) {
+		t.Skipf("this kernel lacks %s (%v); make test-kernels runs this test", name, err)
+	}
+	if err != nil {
+		t.Fatalf("set up %s: %v", name, err)
+	}
+}
+
 // Tool returns the path of a program, and ends the test if it is not installed.
 func Tool(t testing.TB, name string) string {
 	t.Helper()
@@ -46,6 +61,9 @@ func Tool(t testing.TB, name string) string {
 // folder link it only once.
 func Build(t testing.TB, dir string) string {
 	t.Helper()
+	if program := os.Getenv("TOMMY_PROGRAM"); program != "" { // an emulated guest has no compiler
+		return program
+	}
 	building.Lock()
 	defer building.Unlock()
 	// Reading the source folders tells go test that a cached result depends on them.
