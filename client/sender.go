@@ -37,7 +37,7 @@ type SenderConfig struct {
 	// Timestamping is "auto" (the default), "software" or "hardware": how probes are stamped.
 	Timestamping string
 	// TimeDaemon is for a client whose source on the sequencer is "reported". It names the daemon
-	// whose corrections to report: "ptp4l:/var/run/ptp4l", "chronyd:/run/chrony/chronyd.sock"
+	// whose corrections to report: "ptp4l", "ptp4l:SOCKET", "chronyd:/run/chrony/chronyd.sock"
 	// or "chronyd:127.0.0.1:323". PTPDomain is that ptp4l's domain.
 	TimeDaemon string
 	PTPDomain  uint8

@@ -71,7 +71,7 @@ func (p *Prober) SetBias(client uint16, bias int64) {
 		return
 	}
 	if !c.biased && (bias >= largeBias || bias <= -largeBias) {
-		c.estimator = p.newEstimator(c.asymmetry)
+		c.windows = p.newWindows(c.asymmetry)
 		p.noteUsable(c, 0)
 		c.due = 0
 		p.reschedule(c)
@@ -149,7 +149,7 @@ func (p *Prober) handleDaemon(packet stamp.Packet) {
 	case m.Time == 0:
 		p.counts[countNoTime]++
 	default:
-		if f.addPlain(m, packet.Stamp); f.complete() {
+		if f.addPlain(m, packet); f.complete() {
 			p.finish(c, f)
 		}
 	}
@@ -157,16 +157,17 @@ func (p *Prober) handleDaemon(packet stamp.Packet) {
 
 // addPlain takes out the time that transparent clocks say a message spent in them. A daemon
 // returns the request's correctionField in its follow-up.
-func (f *flight) addPlain(m pdelay.Plain, arrival stamp.Stamp) {
-	f.answerer = m.From
+func (f *flight) addPlain(m pdelay.Plain, packet stamp.Packet) {
+	f.answerer, f.origin = m.From, nicAtT2|nicAtT3 // it does not say, so assume the best
 	if m.Type == pdelay.FollowUp {
 		f.T3, f.residence, f.followedUp = m.Time, m.Correction, true
 		return
 	}
-	f.T2, f.T4, f.otherStamps, f.responded = m.Time, arrival.Time, arrival.Kind, true
+	f.T2, f.responded = m.Time, true
 	if m.TwoStep {
-		f.T4 -= m.Correction
+		f.arrived(packet, m.Correction)
 	} else {
+		f.arrived(packet, 0)
 		f.T3, f.residence, f.followedUp = m.Time+m.Correction, 0, true // it holds the turnaround
 	}
 }

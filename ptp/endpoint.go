@@ -1,6 +1,7 @@
 package ptp
 
 import (
+	"errors"
 	"net/netip"
 	"sync"
 
@@ -25,12 +26,13 @@ const (
 	countRestarts
 	countOverflow
 	countNoTime
+	countNoNICStamp
 	counterCount
 )
 
 var counterNames = [counterCount]string{
 	"sent", "send_errors", "exchanges", "lost", "malformed", "unknown_session",
-	"bad_tag", "late", "doubled", "rejected", "restarts", "overflow", "no_time",
+	"bad_tag", "late", "doubled", "rejected", "restarts", "overflow", "no_time", "no_nic_stamp",
 }
 
 // endpoint is what a Prober and a Responder have in common: a socket, and one lock over
@@ -43,6 +45,36 @@ type endpoint struct {
 	signer *mac.Signer
 	buffer [pdelay.Size]byte
 	counts [counterCount]uint64
+
+	unstampedOut, unstampedIn int // exchanges in a row for which the NIC gave no stamp
+}
+
+// noteNIC records whether the stamps that the driver granted really came.
+func (e *endpoint) noteNIC(out, in bool) {
+	if e.socket.Best() != stamp.Hardware {
+		return
+	}
+	if !out || !in {
+		e.counts[countNoNICStamp]++
+	}
+	if e.unstampedOut++; out {
+		e.unstampedOut = 0
+	}
+	if e.unstampedIn++; in {
+		e.unstampedIn = 0
+	}
+}
+
+func (e *endpoint) whySoftware() error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	switch {
+	case e.unstampedIn >= stampsMemory:
+		return errors.New("the NIC does not stamp the probes that arrive: give this host's ptp4l hwts_filter full, or use port 319 at both ends")
+	case e.unstampedOut >= stampsMemory:
+		return errors.New("the NIC does not stamp the probes that leave: use IPv4 and port 319 at both ends, which is all that some NICs stamp")
+	}
+	return e.socket.NoNIC()
 }
 
 func (e *endpoint) open(config stamp.Config) (err error) {

@@ -13,9 +13,6 @@ import (
 const (
 	// maxInFlight is how many newer probes it takes before a reply is late.
 	maxInFlight = 8
-	// stampsMemory is how many exchanges in a row must have worse stamps before the report
-	// says so: the estimate rests on the best ones.
-	stampsMemory = 16
 	// maxCollects bounds the batches read at once, so that a flood cannot hold the lock.
 	maxCollects = 32
 )
@@ -26,7 +23,6 @@ type peer struct {
 	token     uint64
 	addr      netip.AddrPort
 	key       *mac.Key
-	estimator *Estimator
 	asymmetry int64
 	usable    bool
 
@@ -40,13 +36,14 @@ type peer struct {
 	flights [maxInFlight]flight
 	next    int
 
-	stamps      stamp.Kind
-	worseStamps int
+	windows
 }
 
 // flight gathers one Exchange. Its two replies may come in either order.
 type flight struct {
-	Exchange
+	Exchange                       // without the NIC's stamps on this side
+	nicT1, nicT4            int64  // 0 if the NIC gave none
+	origin                  origin // of T2 and T3
 	number                  uint64
 	sentStamps, otherStamps stamp.Kind // of T1, and the worst of the rest
 	responded, followedUp   bool
@@ -58,6 +55,14 @@ type flight struct {
 }
 
 func (f *flight) complete() bool { return f.responded && f.followedUp }
+
+// arrived takes T4, less the time that the reply spent in transparent clocks.
+func (f *flight) arrived(reply stamp.Packet, residence int64) {
+	f.T4, f.otherStamps = reply.Host.Time-residence, min(f.otherStamps, reply.Host.Kind)
+	if reply.Stamp.Kind == stamp.Hardware {
+		f.nicT4 = reply.Stamp.Time - residence
+	}
+}
 
 func (f *flight) has(reply protocol.MessageType) bool {
 	return reply == pdelay.Response && f.responded || reply == pdelay.FollowUp && f.followedUp
@@ -129,10 +134,17 @@ func (p *Prober) handle(packet stamp.Packet) {
 	}
 	f.otherStamps = min(f.otherStamps, stamp.Kind(m.Stamps))
 	if m.Type == pdelay.Response {
-		f.T2, f.T4, f.responded = m.Time, packet.Stamp.Time, true
-		f.otherStamps = min(f.otherStamps, packet.Stamp.Kind)
+		f.T2, f.responded = m.Time, true
+		f.arrived(packet, 0)
 	} else {
 		f.T3, f.followedUp = m.Time, true
+	}
+	switch {
+	case stamp.Kind(m.Stamps) != stamp.Hardware:
+	case m.Type == pdelay.Response:
+		f.origin |= nicAtT2
+	default:
+		f.origin |= nicAtT3
 	}
 	if f.complete() {
 		p.finish(c, f)
@@ -146,7 +158,11 @@ func (p *Prober) stamped(frame []byte, sent stamp.Stamp) {
 	} else if c := p.peers[m.Client]; c != nil {
 		f = c.flight(m.Number)
 	}
-	if f != nil && sent.Kind > f.sentStamps {
+	switch {
+	case f == nil:
+	case sent.Kind == stamp.Hardware:
+		f.nicT1 = sent.Time
+	default:
 		f.T1, f.sentStamps = sent.Time, sent.Kind
 	}
 }
@@ -174,8 +190,12 @@ func (p *Prober) admit(m pdelay.Message, data []byte) (*peer, *flight) {
 func (p *Prober) finish(c *peer, f *flight) {
 	p.counts[countExchanges]++
 	c.unanswered = 0
-	c.noteStamps(min(f.sentStamps, f.otherStamps))
-	switch c.estimator.add(Exchange{T1: f.T1 + f.residence, T2: f.T2 - c.bias, T3: f.T3 - c.bias, T4: f.T4}) {
+	p.noteNIC(f.nicT1 != 0, f.nicT4 != 0)
+	x, from, worst := f.Exchange, f.origin, min(f.sentStamps, f.otherStamps)
+	if from|nicAtProber == nicOnly && f.nicT1 != 0 && f.nicT4 != 0 {
+		x.T1, x.T4, from, worst = f.nicT1, f.nicT4, nicOnly, stamp.Hardware
+	}
+	switch c.add(Exchange{T1: x.T1 + f.residence, T2: x.T2 - c.bias, T3: x.T3 - c.bias, T4: x.T4}, from, worst) {
 	case rejected:
 		p.counts[countRejected]++
 	case restarted:
@@ -186,11 +206,5 @@ func (p *Prober) finish(c *peer, f *flight) {
 	if pause := c.estimator.Pause(); c.due > f.T4+2*int64(pause) {
 		c.due = nextDue(f.T4, pause)
 		p.reschedule(c)
-	}
-}
-
-func (c *peer) noteStamps(stamps stamp.Kind) {
-	if c.worseStamps++; stamps >= c.stamps || c.worseStamps >= stampsMemory {
-		c.stamps, c.worseStamps = stamps, 0
 	}
 }

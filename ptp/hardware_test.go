@@ -116,6 +116,49 @@ func TestTimestampingChoosesTheSource(t *testing.T) {
 	}
 }
 
+func TestTheOnlySlotIsLeftToPTP4L(t *testing.T) {
+	t.Parallel()
+	for name, settings := range map[string]unix.HwTstampConfig{
+		"ptp4l runs":         {Tx_type: unix.HWTSTAMP_TX_ON, Rx_filter: unix.HWTSTAMP_FILTER_ALL},
+		"ptp4l starts later": {},
+	} {
+		for timestamping, want := range map[string]string{"auto": "software", "hardware": "hardware"} {
+			t.Run(name+", "+timestamping, func(t *testing.T) {
+				hosts := []*modelHost{newModelHost(unix.HWTSTAMP_FILTER_ALL), newModelHost(unix.HWTSTAMP_FILTER_ALL)}
+				for _, h := range hosts {
+					h.OneSlot, h.Settings = true, settings
+				}
+				p, r := modelPair(t, hosts[0], hosts[1], timestamping)
+				awaitEstimate(t, p, want, 0, 2*time.Millisecond)
+				for i, why := range []error{p.WhySoftware(), r.WhySoftware()} {
+					touched := hosts[i].slotTaken.Load() > 0 || hosts[i].Writes > 0
+					if touched != (want == "hardware") || touched == strings.Contains(fmt.Sprint(why), "ptp4l needs") {
+						t.Errorf("host %d: the NIC was used: %v; reason: %v", i, touched, why)
+					}
+				}
+			})
+		}
+	}
+}
+
+// The kernel's stamp one way and the NIC's the other would put the clock off by half of driverTime.
+func TestStampsInOneDirectionAreUnusedAndReported(t *testing.T) {
+	t.Parallel()
+	for side := range 2 {
+		hosts := []*modelHost{newModelHost(unix.HWTSTAMP_FILTER_ALL), newModelHost(unix.HWTSTAMP_FILTER_ALL)}
+		hosts[side].eventPortOut.Store(true)
+		p, r := modelPair(t, hosts[0], hosts[1], "auto")
+		ends := []*endpoint{&p.endpoint, &r.endpoint}
+		eventually(t, "the missing stamps are reported", func() bool {
+			return strings.Contains(fmt.Sprint(ends[side].whySoftware()), "probes that leave") && ends[side].counters()["no_nic_stamp"] > 0
+		})
+		awaitEstimate(t, p, "software", 0, driverTime/8)
+		if err := ends[1-side].whySoftware(); err != nil {
+			t.Errorf("the sound NIC is blamed: %v", err)
+		}
+	}
+}
+
 func TestAnEventOnlyNICStampsOnPort319(t *testing.T) {
 	t.Parallel()
 	lab := newLab(t)

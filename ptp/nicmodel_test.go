@@ -21,9 +21,11 @@ const driverTime = 200 * time.Microsecond
 // real kernel's stamp plays the moment on the wire.
 type modelHost struct {
 	nictest.NIC
-	zeroStamps       atomic.Bool // the NIC stamps nothing
-	noTransmitStamps atomic.Bool // of either kind
-	otherNIC         atomic.Bool // arrivals are stamped by a clock that is 100 µs + driverTime ahead
+	zeroStamps       atomic.Bool  // the NIC stamps nothing
+	noTransmitStamps atomic.Bool  // of either kind
+	eventPortOut     atomic.Bool  // like sfc, it stamps a departure only to port 319, which no test with this uses
+	slotTaken        atomic.Int64 // times that a send asked for the NIC's stamp
+	otherNIC         atomic.Bool  // arrivals are stamped by a clock that is 100 µs + driverTime ahead
 }
 
 func newModelHost(filters ...int32) *modelHost { return &modelHost{NIC: nictest.NIC{Filters: filters}} }
@@ -52,6 +54,9 @@ type modelSocket struct {
 func (s *modelSocket) Send(fd int, data, control []byte, to unix.Sockaddr) error {
 	if control != nil {
 		s.requested.Store(binary.NativeEndian.Uint32(control[unix.CmsgLen(0):]))
+		if s.requested.Load()&unix.SOF_TIMESTAMPING_TX_HARDWARE != 0 {
+			s.host.slotTaken.Add(1)
+		}
 	}
 	time.Sleep(driverTime)
 	return s.Calls.Send(fd, data, control, to)
@@ -103,7 +108,7 @@ func (s *modelSocket) departed(m stamp.Message, wire int64) (messages []stamp.Me
 	if !inProgress || s.flags&unix.SOF_TIMESTAMPING_OPT_TX_SWHW != 0 {
 		messages = append(messages, withStamps(m, wire-int64(driverTime), 0))
 	}
-	if inProgress && s.reportsHardware() {
+	if inProgress && s.reportsHardware() && !s.host.eventPortOut.Load() {
 		messages = append(messages, withStamps(m, 0, s.host.At(wire)))
 	}
 	return messages

@@ -21,8 +21,9 @@ type ProberConfig struct {
 	Listen netip.AddrPort
 	// Interval is the mean time between two probes of a settled client. Zero means 100 ms.
 	Interval time.Duration
-	// Timestamping is "auto" or "" for the NIC's stamps where they can be had and the kernel's
-	// otherwise, "software" for the kernel's, or "hardware" to fail without the NIC's.
+	// Timestamping is "auto" or "" for the NIC's stamps where they can be had without risk to a
+	// PTP daemon and the kernel's otherwise, "software" for the kernel's, or "hardware" to take
+	// the NIC's even at that risk, and fail without them.
 	Timestamping string
 	// Interface is the NIC that carries the probes. Empty means the one with Listen's address.
 	Interface string
@@ -107,8 +108,8 @@ func (p *Prober) openSockets(kernel stamp.Kernel, config ProberConfig) error {
 	return nil
 }
 
-func (p *Prober) newEstimator(asymmetry int64) *Estimator {
-	return NewEstimator(EstimatorConfig{Interval: p.interval, Asymmetry: asymmetry})
+func (p *Prober) newWindows(asymmetry int64) windows {
+	return newWindows(EstimatorConfig{Interval: p.interval, Asymmetry: asymmetry})
 }
 
 // Add starts probing a client, fast at first. Unless Keep is set, it forgets whatever was
@@ -116,14 +117,14 @@ func (p *Prober) newEstimator(asymmetry int64) *Estimator {
 func (p *Prober) Add(config Peer) {
 	added := &peer{
 		client: config.Client, token: config.Session, addr: config.Addr, key: mac.NewKey(config.Key),
-		daemon: config.Daemon, asymmetry: config.Asymmetry, estimator: p.newEstimator(config.Asymmetry),
+		daemon: config.Daemon, asymmetry: config.Asymmetry, windows: p.newWindows(config.Asymmetry),
 		due: clock.Now(),
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if old := p.peers[config.Client]; config.Keep && old != nil &&
 		sameHost(old.addr, added.addr) && old.daemon == added.daemon && old.asymmetry == added.asymmetry {
-		added.estimator, added.usable, added.stamps = old.estimator, old.usable, old.stamps
+		added.windows, added.usable = old.windows, old.usable
 		added.bias, added.biased = old.bias, old.biased
 	}
 	p.remove(config.Client)
@@ -175,6 +176,10 @@ func (p *Prober) Changed() <-chan struct{} { return p.changed }
 
 // Counters returns the totals that docs/probes.md lists.
 func (p *Prober) Counters() map[string]uint64 { return p.counters() }
+
+// WhySoftware says why this host's NIC is not stamping probes. It is nil if the NIC is, or if
+// software stamps were chosen.
+func (p *Prober) WhySoftware() error { return p.whySoftware() }
 
 // LocalAddr is the address that probes leave from.
 func (p *Prober) LocalAddr() netip.AddrPort { return p.socket.LocalAddr() }

@@ -17,8 +17,9 @@ const maxHeld = 8192
 type ResponderConfig struct {
 	// Listen is where probes arrive. Port 0 picks a free port; no address means loopback.
 	Listen netip.AddrPort
-	// Timestamping is "auto" or "" for the NIC's stamps where they can be had and the kernel's
-	// otherwise, "software" for the kernel's, or "hardware" to fail without the NIC's.
+	// Timestamping is "auto" or "" for the NIC's stamps where they can be had without risk to a
+	// PTP daemon and the kernel's otherwise, "software" for the kernel's, or "hardware" to take
+	// the NIC's even at that risk, and fail without them.
 	Timestamping string
 	// Interface is the NIC that carries the probes. Empty means the one with Listen's address.
 	Interface string
@@ -66,6 +67,7 @@ type reply struct {
 	to       netip.AddrPort
 	backward int64       // the simulated delay
 	sent     stamp.Stamp // the best so far
+	best     stamp.Kind  // that T3 may have, to match T2
 }
 
 // Respond opens the socket and starts answering.
@@ -102,6 +104,9 @@ func (r *Responder) Remove(client uint16, token uint64) {
 
 // Counters returns the totals that docs/probes.md lists.
 func (r *Responder) Counters() map[string]uint64 { return r.counters() }
+
+// WhySoftware is as for a Prober.
+func (r *Responder) WhySoftware() error { return r.whySoftware() }
 
 // LocalAddr is the address to send probes to.
 func (r *Responder) LocalAddr() netip.AddrPort { return r.socket.LocalAddr() }
@@ -157,6 +162,11 @@ func (r *Responder) admit(data []byte) (pdelay.Message, *login) {
 
 func (r *Responder) answer(l *login, request pdelay.Message, packet stamp.Packet) {
 	answer, arrival := reply{message: request, to: packet.From}, packet.Stamp
+	r.noteNIC(l.awaited == stamp.Hardware, arrival.Kind == stamp.Hardware)
+	if l.awaited != stamp.Hardware { // the NIC's stamp in one direction only would be an asymmetry
+		arrival = packet.Host
+	}
+	answer.best = max(arrival.Kind, stamp.Software)
 	if l.delay != nil {
 		arrival.Time += max(0, l.delay())
 		answer.backward = max(0, l.delay())
@@ -211,10 +221,10 @@ func (r *Responder) stamped(frame []byte, sent stamp.Stamp) {
 		return
 	}
 	l.awaited = max(l.awaited, sent.Kind)
-	if !l.waiting.to.IsValid() || l.waiting.message.Number != m.Number {
+	if !l.waiting.to.IsValid() || l.waiting.message.Number != m.Number || sent.Kind > l.waiting.best {
 		return
 	}
-	if l.waiting.sent = sent; sent.Kind == l.awaited {
+	if l.waiting.sent = sent; sent.Kind == min(l.awaited, l.waiting.best) {
 		r.followUp(l)
 	}
 }

@@ -31,7 +31,7 @@ It exits 0 only once every line is on the feed.`,
 	flags.Uint16Var(&config.Client, "client", 1, "client `id`, from 1 to 1024")
 	flags.StringVar(&config.KeyFile, "key", "", "the client's key `file`")
 	flags.StringVar(&config.Timestamping, "timestamping", "auto", "`kind` of probe stamps: auto, software or hardware")
-	flags.StringVar(&config.TimeDaemon, "time-daemon", "", "report this `daemon`'s corrections: ptp4l:SOCKET, chronyd:SOCKET or chronyd:HOST:PORT")
+	flags.StringVar(&config.TimeDaemon, "time-daemon", "", "report this `daemon`'s corrections: ptp4l, ptp4l:SOCKET, chronyd:SOCKET or chronyd:HOST:PORT")
 	flags.Uint8Var(&config.PTPDomain, "ptp-domain", 0, "that ptp4l's `domain`")
 	flags.StringVar(&config.NICClock, "nic-clock", "", "the `interface` on whose clock this host's ptp4l stamps its answers to probes")
 	flags.DurationVar(&timeout, "timeout", 5*time.Second, "how long to wait for the login, and for the last acknowledgement")

@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -38,6 +39,8 @@ type clocks struct {
 	reportedMu sync.Mutex // between the builder and observers
 	reported   models.Reported
 	logins     [wire.MaxClient + 1]engine.Peer
+
+	whySoftware string // as last logged; only logStamps uses it
 }
 
 func newClocks(settings *config.Config, roster *atomic.Pointer[[]config.Member]) (c *clocks, err error) {
@@ -56,6 +59,18 @@ func newClocks(settings *config.Config, roster *atomic.Pointer[[]config.Member])
 		return nil, settings.Problem("clocks", "%w", err)
 	}
 	return c, nil
+}
+
+// logStamps says when the NIC stops or starts stamping probes, and why.
+func (c *clocks) logStamps(log *slog.Logger) {
+	switch why := c.prober.WhySoftware(); {
+	case why != nil && why.Error() != c.whySoftware:
+		c.whySoftware = why.Error()
+		log.Info("probes have software stamps", "because", c.whySoftware)
+	case why == nil && c.whySoftware != "":
+		c.whySoftware = ""
+		log.Info("the NIC stamps probes again")
+	}
 }
 
 // Track is called by the ordering thread, at logins and logouts only.

@@ -47,6 +47,7 @@ func (s *Server) watch(ctx context.Context) error {
 		s.logClients(before, now)
 		s.logLoss(before, now)
 		s.logFormat(now)
+		s.clocks.logStamps(s.log)
 		if s.replica != nil {
 			s.replica.SetSenders(now.Heard)
 		}

@@ -17,6 +17,7 @@ const readings = 5
 // Device is the kernel's calls for one interface and its clock.
 type Device interface {
 	Name() string
+	Driver() (string, error)               // ETHTOOL_GDRVINFO
 	Info() (*unix.EthtoolTsInfo, error)    // ETHTOOL_GET_TS_INFO
 	Config() (*unix.HwTstampConfig, error) // SIOCGHWTSTAMP
 	SetConfig(*unix.HwTstampConfig) error  // SIOCSHWTSTAMP, which writes back what it granted
@@ -36,6 +37,14 @@ type device struct {
 }
 
 func (d *device) Name() string { return d.name }
+
+func (d *device) Driver() (string, error) {
+	info, err := onSocket(d.name, unix.IoctlGetEthtoolDrvinfo)
+	if err != nil {
+		return "", err
+	}
+	return unix.ByteSliceToString(info.Driver[:]), nil
+}
 
 func (d *device) Info() (*unix.EthtoolTsInfo, error) {
 	return onSocket(d.name, unix.IoctlGetEthtoolTsInfo)

@@ -60,6 +60,16 @@ func TestEnableOnlyWidens(t *testing.T) {
 	}
 }
 
+func TestWhatWasGrantedCounts(t *testing.T) {
+	for granted, enough := range map[Filter]bool{all: true, some: true, anyEvent: true, unix.HWTSTAMP_FILTER_PTP_V2_L2_EVENT: false} {
+		nic := &nictest.NIC{Filters: everything, Grants: int32(granted)}
+		_, err := Enable(nic, true)
+		if (err == nil) != enough || err != nil && (!strings.Contains(err.Error(), "granted "+granted.String()) || nic.Opened.Load() != 0) {
+			t.Errorf("granted %v: %v", granted, err)
+		}
+	}
+}
+
 func TestLoopbackHasNoHardware(t *testing.T) {
 	if s, err := Capabilities("lo"); err != nil || s.Transmit || s.Receive || s.AnyPort() || s.ClockIndex != -1 {
 		t.Errorf("got %+v, %v", s, err)

@@ -28,6 +28,7 @@ func (f Filter) String() string {
 const (
 	none     Filter = unix.HWTSTAMP_FILTER_NONE
 	all      Filter = unix.HWTSTAMP_FILTER_ALL
+	some     Filter = unix.HWTSTAMP_FILTER_SOME
 	udpEvent Filter = unix.HWTSTAMP_FILTER_PTP_V2_L4_EVENT
 	anyEvent Filter = unix.HWTSTAMP_FILTER_PTP_V2_EVENT
 )
@@ -45,6 +46,24 @@ type Support struct {
 	Transmit, Receive bool
 	Filters           []Filter
 	ClockIndex        int // N of /dev/ptpN, or -1 if it has no clock
+	// FewSlots says that its transmit stamps may pass through slots that all programs share.
+	// While a probe holds the last, ptp4l's message gets no stamp, and its port turns faulty.
+	FewSlots bool
+}
+
+// slotless is the driver known to put a stamp in each packet's own completion. igb, ixgbe and
+// i40e have one slot, and ice 16 or 64, which a burst of probes can fill. No call tells.
+const slotless = "mlx5_core"
+
+// CheckSharing returns an error if asking for transmit stamps could rob a PTP daemon of its own.
+// It does not look for a daemon, since one may start at any time.
+func CheckSharing(d Device) error {
+	s, err := support(d)
+	if err == nil && s.Transmit && s.FewSlots {
+		return fmt.Errorf(`interface %q may have few slots for transmit stamps, and probes could take the one that ptp4l needs: `+
+			`if no PTP daemon will ever use it, set timestamping to "hardware"`, d.Name())
+	}
+	return err
 }
 
 // AnyPort reports whether it can stamp more than PTP event messages to port 319.
@@ -66,6 +85,8 @@ func support(d Device) (Support, error) {
 		Receive:    has(unix.SOF_TIMESTAMPING_RX_HARDWARE),
 		ClockIndex: int(info.Phc_index),
 	}
+	driver, _ := d.Driver() // one without a name is not known to be safe
+	s.FewSlots = driver != slotless
 	for f := all; f < 32; f++ {
 		if info.Rx_filters&(1<<f) != 0 {
 			s.Filters = append(s.Filters, f)
@@ -133,6 +154,11 @@ func widen(d Device, s Support, needed Filter) error {
 			d.Name(), config.Tx_type, filter, err)
 	case err != nil:
 		return fmt.Errorf("refused the receive filter %v: see the kernel's log (%w)", filter, err)
+	}
+	// A driver may grant other than what was asked. "some" stands for that and more.
+	if granted := Filter(config.Rx_filter); config.Tx_type == unix.HWTSTAMP_TX_OFF || granted != some && !granted.includes(needed) {
+		return fmt.Errorf("was asked for the receive filter %v, and granted %v with transmit type %d, which leaves probes unstamped: "+
+			"choose another interface", filter, granted, config.Tx_type)
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -44,11 +45,18 @@ type Daemon struct {
 	local         string // our socket's file, if it has one
 }
 
-// New takes "ptp4l:" and a management socket, or "chronyd:" and a command socket or host:port.
+// ptp4lSockets are the default management sockets: of linuxptp after 4.4, and up to it.
+var ptp4lSockets = [2]string{"/var/run/ptp/ptp4l", "/var/run/ptp4l"}
+
+// New takes "ptp4l" for its default socket, "ptp4l:" and a management socket, or
+// "chronyd:" and a command socket or host:port.
 func New(spec string, domain uint8) (*Daemon, error) {
 	name, address, _ := strings.Cut(spec, ":")
+	if spec == "ptp4l" {
+		address = ptp4lSockets[0]
+	}
 	if name != "ptp4l" && name != "chronyd" || address == "" {
-		return nil, fmt.Errorf(`%q names no time daemon; write "ptp4l:/var/run/ptp4l", "chronyd:/run/chrony/chronyd.sock" or "chronyd:127.0.0.1:323"`, spec)
+		return nil, fmt.Errorf(`%q names no time daemon; write "ptp4l", "ptp4l:SOCKET", "chronyd:/run/chrony/chronyd.sock" or "chronyd:127.0.0.1:323"`, spec)
 	}
 	return &Daemon{name: name, address: address, domain: domain}, nil
 }
@@ -93,9 +101,29 @@ func (d *Daemon) dial() (err error) {
 		d.conn, err = net.Dial("udp", d.address)
 		return err
 	}
+	paths := []string{d.address}
+	if d.name == "ptp4l" && slices.Contains(ptp4lSockets[:], d.address) {
+		// Either default stands for both, so that an upgrade of linuxptp breaks nothing.
+		paths = append(paths, ptp4lSockets[1-slices.Index(ptp4lSockets[:], d.address)])
+	}
+	for _, path := range paths {
+		failed := d.dialUnix(path)
+		if failed == nil {
+			return nil
+		}
+		d.Close()
+		if err != nil {
+			failed = fmt.Errorf("%w, and %w", err, failed)
+		}
+		err = failed
+	}
+	return err
+}
+
+func (d *Daemon) dialUnix(path string) error {
 	// Both daemons reply to a path, which must be one that they can see and write to.
-	local := filepath.Join(filepath.Dir(d.address), "tommy."+rand.Text()[:8]+".sock")
-	conn, err := net.DialUnix("unixgram", &net.UnixAddr{Name: local}, &net.UnixAddr{Name: d.address})
+	local := filepath.Join(filepath.Dir(path), "tommy."+rand.Text()[:8]+".sock")
+	conn, err := net.DialUnix("unixgram", &net.UnixAddr{Name: local}, &net.UnixAddr{Name: path})
 	d.local = local
 	if err != nil {
 		return err

@@ -3,6 +3,7 @@
 package nictest
 
 import (
+	"cmp"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -15,6 +16,9 @@ type NIC struct {
 	Filters  []int32 // supported, narrowest first; none means that it stamps nothing
 	Settings unix.HwTstampConfig
 	Writes   int // changes to Settings
+
+	OneSlot bool  // it is an igb, with one slot for a transmit stamp, and not an mlx5
+	Grants  int32 // if set, the filter that it grants whichever is asked for
 
 	Unprivileged, Unreadable, ClockDenied bool
 	NoPrecise, NoExtended                 bool
@@ -31,6 +35,14 @@ func (n *NIC) At(system int64) int64 { return system + 37e9 + (system-start)*3/1
 
 // Name implements nicclock.Device.
 func (n *NIC) Name() string { return "model0" }
+
+// Driver implements nicclock.Device.
+func (n *NIC) Driver() (string, error) {
+	if n.OneSlot {
+		return "igb", nil
+	}
+	return "mlx5_core", nil
+}
 
 // Info implements nicclock.Device.
 func (n *NIC) Info() (*unix.EthtoolTsInfo, error) {
@@ -60,6 +72,7 @@ func (n *NIC) SetConfig(config *unix.HwTstampConfig) error {
 	case !slices.Contains(n.Filters, config.Rx_filter):
 		return unix.ERANGE
 	}
+	config.Rx_filter = cmp.Or(n.Grants, config.Rx_filter)
 	n.Settings = *config
 	n.Writes++
 	return nil

@@ -135,6 +135,9 @@ func (e *checker) timestamping() Finding {
 		return found(OK, "software, which is all that loopback has")
 	case !s.Transmit || !s.Receive || s.ClockIndex < 0:
 		return found(verdict, "software only").fix(`choose a NIC for which ethtool -T lists hardware stamps, or accept it with clocks.timestamping = "software"`)
+	case s.FewSlots && verdict == Warn:
+		return found(Warn, "software, since probes could take the NIC's slot for a transmit stamp from ptp4l").
+			fix(`if no PTP daemon will ever use this NIC, set clocks.timestamping = "hardware"`)
 	case !s.AnyPort() && e.settings.Clocks.Listen.Port() != eventPort:
 		return found(verdict, "hardware, but only for port %d", eventPort).fix("give clocks.listen port %d", eventPort)
 	case s.SettingErr != nil:
@@ -145,6 +148,8 @@ func (e *checker) timestamping() Finding {
 			filter = unix.HWTSTAMP_FILTER_PTP_V2_EVENT
 		}
 		return found(verdict, "hardware, but turned off").fix("grant CAP_NET_ADMIN, or: hwstamp_ctl -i %s -t 1 -r %d", e.dev, filter)
+	case s.FewSlots:
+		return found(Warn, "hardware, through slots that a PTP daemon on this NIC would need").fix(`if one may run, set clocks.timestamping = "auto"`)
 	}
 	return found(OK, "hardware, in both directions")
 }

@@ -22,7 +22,8 @@ const bufferBytes = 4 << 20
 type Packet struct {
 	Data  []byte
 	From  netip.AddrPort
-	Stamp Stamp
+	Stamp Stamp // the best
+	Host  Stamp // the best that is not the NIC's
 }
 
 // Socket is a stamping UDP socket. One goroutine calls Receive or Poll; calls of Send and Sent must
@@ -32,6 +33,7 @@ type Socket struct {
 	local   netip.AddrPort
 	raw     syscall.RawConn
 	nic     *nic
+	noNIC   error
 	request []byte
 	ipv4    bool
 
@@ -64,7 +66,7 @@ func Listen(config Config) (*Socket, error) {
 		return nil, fmt.Errorf("open the probe socket: %w", err)
 	}
 	s := &Socket{file: conn, local: conn.LocalAddr().(*net.UDPAddr).AddrPort(), ipv4: ip.Is4()}
-	if s.nic, err = openNIC(config, s.local); err != nil {
+	if err := s.openNIC(config); err != nil {
 		conn.Close()
 		return nil, err
 	}
@@ -125,6 +127,9 @@ func (s *Socket) Best() Kind {
 	return Software
 }
 
+// NoNIC says why "auto" did without the NIC's stamps, if it did.
+func (s *Socket) NoNIC() error { return s.noNIC }
+
 // LocalAddr is the address that the socket is bound to.
 func (s *Socket) LocalAddr() netip.AddrPort { return s.local }
 
@@ -156,11 +161,15 @@ func (s *Socket) packets() []Packet {
 	s.nic.mark(s.received.messages)
 	s.arrivals = s.arrivals[:0]
 	for _, m := range s.received.messages {
+		host := Stamp{Kind: Software}
+		if host.Time, _ = find(m.Control); host.Time == 0 {
+			host = Stamp{clock.Now(), User}
+		}
 		stamp, ok := s.nic.best(m.Control)
 		if !ok {
-			stamp = Stamp{clock.Now(), User}
+			stamp = host
 		}
-		s.arrivals = append(s.arrivals, Packet{m.Data, m.From, stamp})
+		s.arrivals = append(s.arrivals, Packet{m.Data, m.From, stamp, host})
 	}
 	return s.arrivals
 }

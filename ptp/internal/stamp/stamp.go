@@ -2,7 +2,7 @@
 // only code that knows where stamps come from: its callers see steady time and a Kind.
 //
 // Where the NIC gives no stamp the kernel's is used, and failing that the process's clock is
-// read before a send or after a receive. Each errs like a longer queue, which the estimator filters out.
+// read before a send or after a receive.
 package stamp
 
 import (
@@ -97,30 +97,34 @@ type nic struct {
 	timeline *nicclock.Timeline
 }
 
-// openNIC returns nil if the socket is to use software stamps.
-func openNIC(config Config, local netip.AddrPort) (*nic, error) {
+// openNIC leaves s.nic nil if the socket is to use software stamps.
+func (s *Socket) openNIC(config Config) error {
 	switch config.Timestamping {
 	case "software":
-		return nil, nil
+		return nil
 	case "", "auto", "hardware":
 	default:
-		return nil, fmt.Errorf(`timestamping %q is unknown: choose "auto", "software" or "hardware"`, config.Timestamping)
+		return fmt.Errorf(`timestamping %q is unknown: choose "auto", "software" or "hardware"`, config.Timestamping)
 	}
 	var c *nicclock.Clock
-	name, err := findInterface(config.Interface, local.Addr())
+	name, err := findInterface(config.Interface, s.local.Addr())
 	if err != nil && config.Interface != "" {
-		return nil, err
+		return err
+	}
+	if err == nil && config.Timestamping != "hardware" {
+		err = nicclock.CheckSharing(config.Kernel.Device(name))
 	}
 	if err == nil {
-		c, err = nicclock.Enable(config.Kernel.Device(name), local.Port() == pdelay.EventPort)
+		c, err = nicclock.Enable(config.Kernel.Device(name), s.local.Port() == pdelay.EventPort)
 	}
 	switch {
 	case err == nil:
-		return &nic{clock: c, timeline: nicclock.NewTimeline(c)}, nil
+		s.nic = &nic{clock: c, timeline: nicclock.NewTimeline(c)}
 	case config.Timestamping == "hardware":
-		return nil, fmt.Errorf(`hardware timestamping: %w, or set timestamping to "auto"`, err)
+		return fmt.Errorf(`hardware timestamping: %w, or set timestamping to "auto"`, err)
 	}
-	return nil, nil
+	s.noNIC = err
+	return nil
 }
 
 func findInterface(name string, ip netip.Addr) (string, error) {
