@@ -48,6 +48,7 @@ type node struct {
 	// These survive a crash, as Raft's files do.
 	snapshot      []byte
 	snapshotIndex int
+	logged        int // how many of the committed entries it has been sent
 
 	replica   *replica.Replica // nil while the process is down
 	applied   int
@@ -113,6 +114,11 @@ func (c *cluster) step() {
 		}
 		for ; len(c.proposed) > 0 && c.proposed[0].commitAt <= w.now; c.proposed = c.proposed[1:] {
 			c.commit(c.proposed[0])
+		}
+		for _, n := range majority {
+			if !n.needsSnapshot() {
+				n.logged = len(c.committed)
+			}
 		}
 	case majority != nil && w.now >= c.electAt:
 		c.elect(pick(w, majority...))
@@ -218,10 +224,14 @@ func (n *node) synced() bool {
 	return err == nil
 }
 
-// installSnapshot takes the leader's, if its log no longer goes back far enough.
-func (n *node) installSnapshot() {
+// needsSnapshot reports whether the leader's log no longer goes back far enough for this node.
+func (n *node) needsSnapshot() bool {
 	const keptEntries = 8
-	if leader := n.leader; n.applied+keptEntries < leader.snapshotIndex {
+	return max(n.logged, n.applied)+keptEntries < n.leader.snapshotIndex
+}
+
+func (n *node) installSnapshot() {
+	if leader := n.leader; n.needsSnapshot() {
 		n.snapshot, n.snapshotIndex, n.applied = leader.snapshot, leader.snapshotIndex, leader.snapshotIndex
 		n.w.must(n.replica.Restore(n.snapshot))
 	}
@@ -304,7 +314,7 @@ func (n *node) mayStart() bool {
 	if !slices.Contains(n.majority(), n.leader) {
 		return false
 	}
-	n.snapshot, n.snapshotIndex = nil, 0
+	n.snapshot, n.snapshotIndex, n.logged = nil, 0, 0
 	n.host.stopOn(replica.SetAside(disk))
 	w.saw("replica rebuilt")
 	return true

@@ -246,7 +246,10 @@ func (j *Journal) resume(recovery *Recovery, last uint64, crash *marker) (err er
 			return err
 		}
 	}
-	return errors.Join(j.file.Truncate(j.end.Offset), j.file.Sync())
+	if err := j.file.Truncate(j.end.Offset); err != nil {
+		return err
+	}
+	return j.stopOnFailedSync(j.file.Sync())
 }
 
 func (j *Journal) asideName(from Place) string {
