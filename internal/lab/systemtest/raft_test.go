@@ -205,6 +205,9 @@ func (n *node) step() {
 		for n.applied < len(n.committed) && n.apply(n.committed[n.applied]) {
 			n.applied++
 		}
+		if serial, behind := n.replica.Lacks(); behind {
+			n.copyJournal(serial)
+		}
 	}
 	if n.applied > n.snapshotIndex && w.chance(0.02) {
 		if position := n.replica.Snapshot(); n.synced() {

@@ -140,9 +140,6 @@ func (w *world) run() (err error) {
 		w.step()
 	}
 	for what := w.unfinished(); what != ""; what = w.unfinished() {
-		if w.cluster != nil && w.now%(1000*ms) == 0 {
-			w.transferLead() // a replica that has only a snapshot copies the journal at the next entry
-		}
 		if w.step(); w.now > origin+stormTime+patience {
 			w.fail("long after the faults healed, %s", what)
 		}
