@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"sync"
 
+	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 )
@@ -141,22 +142,41 @@ func (p *Program) SetClients(ids []uint16) error {
 func (p *Program) Drops() (map[string]uint64, error) {
 	drops := make(map[string]uint64, len(dropReasons))
 	for i, reason := range dropReasons {
-		var perCPU []uint64
-		if err := p.objects.Drops.Lookup(uint32(i), &perCPU); err != nil {
-			return nil, fmt.Errorf("read the XDP program's counters: %w", err)
+		count, err := readCounter(p.objects.Drops, i)
+		if err != nil {
+			return nil, err
 		}
-		for _, count := range perCPU {
-			drops[reason] += count
-		}
+		drops[reason] = count
 	}
 	return drops, nil
 }
 
+// Redirected returns how many datagrams the program has told the driver to hand to a socket.
+// Any goroutine may call it.
+func (p *Program) Redirected() (uint64, error) { return readCounter(p.objects.Redirected, 0) }
+
+func readCounter(counters *ebpf.Map, which int) (total uint64, err error) {
+	var perCPU []uint64
+	if err := counters.Lookup(uint32(which), &perCPU); err != nil {
+		return 0, fmt.Errorf("read the XDP program's counters: %w", err)
+	}
+	for _, count := range perCPU {
+		total += count
+	}
+	return total, nil
+}
+
+// Detach leaves all traffic to the kernel again. The counters stay readable.
+func (p *Program) Detach() error {
+	if p.link == nil {
+		return nil
+	}
+	attached := p.link
+	p.link = nil
+	return attached.Close()
+}
+
 // Close detaches and unloads the program.
 func (p *Program) Close() error {
-	var err error
-	if p.link != nil {
-		err = p.link.Close()
-	}
-	return errors.Join(err, p.objects.Close())
+	return errors.Join(p.Detach(), p.objects.Close())
 }

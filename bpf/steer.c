@@ -45,14 +45,20 @@ volatile const struct {
 MAP(sockets, MAP_XSKMAP, MAX_QUEUES, u32);
 MAP(clients, MAP_ARRAY, MAX_CLIENT + 1, u8);
 MAP(drops, MAP_PERCPU_ARRAY, REASONS, u64);
+MAP(redirected, MAP_PERCPU_ARRAY, 1, u64); // the driver may still drop these
 
 INLINE u16 big16(const u8 *at) { return __builtin_bswap16(*(const u16 *)at); }
 
+INLINE void count(void *counters, u32 which)
+{
+	u64 *counter = map_lookup(counters, &which);
+	if (counter)
+		++*counter;
+}
+
 INLINE int drop(u32 reason)
 {
-	u64 *count = map_lookup(&drops, &reason);
-	if (count)
-		++*count;
+	count(&drops, reason);
 	return XDP_DROP;
 }
 
@@ -151,5 +157,6 @@ SECTION("xdp") int tommy_steer(struct xdp_md *packet)
 		return drop(UNKNOWN_CLIENT);
 	if (redirect_map(&sockets, packet->rx_queue_index, XDP_DROP) != XDP_REDIRECT)
 		return drop(NO_SOCKET);
+	count(&redirected, 0);
 	return XDP_REDIRECT;
 }

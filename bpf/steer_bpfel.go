@@ -18,6 +18,7 @@ import (
 const (
 	steerMapClients     = "clients"
 	steerMapDrops       = "drops"
+	steerMapRedirected  = "redirected"
 	steerMapSockets     = "sockets"
 	steerProgTommySteer = "tommy_steer"
 	steerVarLocal       = "local"
@@ -72,9 +73,10 @@ type steerProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerMapSpecs struct {
-	Clients *ebpf.MapSpec `ebpf:"clients"`
-	Drops   *ebpf.MapSpec `ebpf:"drops"`
-	Sockets *ebpf.MapSpec `ebpf:"sockets"`
+	Clients    *ebpf.MapSpec `ebpf:"clients"`
+	Drops      *ebpf.MapSpec `ebpf:"drops"`
+	Redirected *ebpf.MapSpec `ebpf:"redirected"`
+	Sockets    *ebpf.MapSpec `ebpf:"sockets"`
 }
 
 // steerVariableSpecs contains global variables before they are loaded into the kernel.
@@ -104,15 +106,17 @@ func (o *steerObjects) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerMaps struct {
-	Clients *ebpf.Map `ebpf:"clients"`
-	Drops   *ebpf.Map `ebpf:"drops"`
-	Sockets *ebpf.Map `ebpf:"sockets"`
+	Clients    *ebpf.Map `ebpf:"clients"`
+	Drops      *ebpf.Map `ebpf:"drops"`
+	Redirected *ebpf.Map `ebpf:"redirected"`
+	Sockets    *ebpf.Map `ebpf:"sockets"`
 }
 
 func (m *steerMaps) Close() error {
 	return _SteerClose(
 		m.Clients,
 		m.Drops,
+		m.Redirected,
 		m.Sockets,
 	)
 }

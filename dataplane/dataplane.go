@@ -28,6 +28,10 @@ type Addr struct {
 	local netip.Addr // our address as the peer knows it; unset for the socket's own
 	link  frame.Link // AF_XDP only
 	scope uint32     // UDP only: the interface of a link-local IPv6 peer
+
+	// AF_XDP only.
+	excess    uint16 // by how many bytes the largest payload is too large for the route
+	viaKernel bool   // the peer was heard through the kernel's stack
 }
 
 // Packet is a UDP payload of at most 1,452 bytes, and the peer that it comes from or goes to.
@@ -61,6 +65,9 @@ type Config struct {
 	Interface string
 	// XDP chooses AF_XDP. Open fails if that cannot be had.
 	XDP bool
+	// Fallback lets the kernel's UDP stack carry what AF_XDP cannot: single datagrams, for which the caller
+	// must also receive from Port.KernelQueue, or all traffic, in which case Port.Fallback says why.
+	Fallback bool
 	// Mode insists on one kind of AF_XDP: "zero-copy", "copy" (both native) or "generic".
 	// Empty takes the first of them that works.
 	Mode string

@@ -35,6 +35,8 @@ type Port struct {
 	path   path
 	shared shared
 
+	fallback string // why Open chose UDP over AF_XDP
+
 	closing   sync.RWMutex
 	lastDrops map[string]uint64 // set by Close
 }
@@ -49,13 +51,17 @@ func Open(config Config) (*Port, error) {
 	if err != nil {
 		return nil, err
 	}
+	device, fallback, err := choosePath(config, device)
+	if err != nil {
+		return nil, err
+	}
 	// AF_XDP holds the kernel's port too, so that a second server cannot take it.
 	socket, err := bindKernelSocket(config.Listen, device)
 	if err != nil {
 		return nil, err
 	}
-	p := &Port{device: device, socket: socket}
-	if config.XDP {
+	p := &Port{device: device, socket: socket, fallback: fallback}
+	if config.XDP && fallback == "" {
 		p.path, err = openXDP(config, device, socket, &p.shared)
 	} else {
 		p.path, err = openUDP(config, device, socket, &p.shared)
@@ -69,6 +75,26 @@ func Open(config Config) (*Port, error) {
 // Queues returns one Queue for each receive queue of the interface, or a single one on the
 // UDP path. A peer's packets may arrive on any, so receive from all. Any can send to any peer.
 func (p *Port) Queues() []Queue { return slices.Clone(p.path.queues()) }
+
+// KernelQueue has the datagrams that AF_XDP does not get: those that come in fragments, by another
+// interface or from this host. It is nil on the UDP path, and without Config.Fallback.
+func (p *Port) KernelQueue() Queue {
+	if x, ok := p.path.(*xdpPath); ok {
+		return x.kernelQueue
+	}
+	return nil
+}
+
+// Fallback says why the port receives by UDP although AF_XDP was asked for, or is empty.
+// A port that finds AF_XDP deaf falls back while it is open.
+func (p *Port) Fallback() string {
+	if x, ok := p.path.(*xdpPath); ok {
+		if reason := x.detached.Load(); reason != nil {
+			return *reason
+		}
+	}
+	return p.fallback
+}
 
 // LocalAddr is the address that the port listens on.
 func (p *Port) LocalAddr() netip.AddrPort { return p.socket.local }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,6 +28,12 @@ type xdpPath struct {
 	program   *bpf.Program
 	xdpQueues []*xdpQueue
 	chosen    string // a value of Config.Mode; settled by the first queue
+
+	// Only with Config.Fallback.
+	kernelQueue Queue
+	stopWatch   func()
+	vanished    atomic.Uint64          // redirected, and never seen by a socket
+	detached    atomic.Pointer[string] // why
 }
 
 func openXDP(config Config, device *net.Interface, kernel *kernelSocket, shared *shared) (path, error) {
@@ -60,10 +67,15 @@ func checkXDP(config Config, device *net.Interface) error {
 }
 
 func (x *xdpPath) open(config Config, device *net.Interface, shared *shared) (err error) {
-	if err = x.kernel.dropAll(); err != nil {
+	if x.router, err = newRouter(device, x.kernel.local.Addr()); err != nil {
 		return err
 	}
-	if x.router, err = newRouter(device, x.kernel.local.Addr()); err != nil {
+	if config.Fallback {
+		x.kernelQueue, err = x.openKernelQueue(config, shared)
+	} else {
+		err = x.kernel.dropAll()
+	}
+	if err != nil {
 		return err
 	}
 	if x.program, err = bpf.Load(device, x.kernel.local); err != nil {
@@ -86,6 +98,15 @@ func (x *xdpPath) open(config Config, device *net.Interface, shared *shared) (er
 		}
 		x.xdpQueues = append(x.xdpQueues, newXDPQueue(socket, config, device, x.kernel.local.Port(), shared))
 	}
+	if !config.Fallback {
+		return nil
+	}
+	for _, lane := range x.xdpQueues {
+		if lane.kernel, err = x.openKernelQueue(config, shared); err != nil {
+			return err
+		}
+	}
+	x.startWatch(device)
 	return nil
 }
 
@@ -157,6 +178,9 @@ func (x *xdpPath) queues() []Queue {
 }
 
 func (x *xdpPath) mode() string {
+	if x.detached.Load() != nil {
+		return "udp"
+	}
 	if x.chosen == modeGeneric {
 		return "af_xdp generic copy"
 	}
@@ -178,7 +202,11 @@ func (x *xdpPath) readDrops(into map[string]uint64) {
 	for reason, count := range steering {
 		into[reason] += count
 	}
-	into["not_steered"] = x.kernel.drops()
+	if x.kernelQueue == nil {
+		into["not_steered"] = x.kernel.drops()
+	} else {
+		into["socket_full"], into["not_delivered"] = x.kernel.drops(), x.vanished.Load()
+	}
 	for _, lane := range x.xdpQueues {
 		kernel := lane.statistics()
 		into["socket_full"] += kernel.Rx_dropped + kernel.Rx_ring_full
@@ -188,6 +216,9 @@ func (x *xdpPath) readDrops(into map[string]uint64) {
 }
 
 func (x *xdpPath) close() (err error) {
+	if x.stopWatch != nil {
+		x.stopWatch()
+	}
 	if x.program != nil {
 		err = x.program.Close()
 	}

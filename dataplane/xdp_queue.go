@@ -32,6 +32,7 @@ type xdpQueue struct {
 	queued, completed uint32
 	free              []uint64 // a stack, so that the frames in use stay in the cache
 	down              bool
+	kernel            Queue // sends what AF_XDP cannot; nil without Config.Fallback
 	dropped           atomic.Uint64
 	_                 padding
 }
@@ -74,7 +75,7 @@ func (q *xdpQueue) Receive(into []Packet) (int, error) {
 			continue
 		}
 		p := &into[n]
-		p.Data = payload
+		p.Data, p.Addr.excess, p.Addr.viaKernel = payload, 0, false
 		p.Addr.AddrPort, p.Addr.local, p.Addr.link, p.Addr.scope = route.Peer, route.Local.Addr(), route.Link, 0
 		n++
 	}
@@ -102,6 +103,33 @@ func (q *xdpQueue) Send(packets []Packet) (int, error) {
 	if q.shared.closed.Load() {
 		return 0, net.ErrClosed
 	}
+	if q.kernel == nil || len(packets) == 0 {
+		return q.transmit(packets)
+	}
+	for taken := 0; ; { // in runs, which keeps the order
+		end, detour := taken+1, packets[taken].needsKernel()
+		for end < len(packets) && packets[end].needsKernel() == detour {
+			end++
+		}
+		var n int
+		var err error
+		if detour {
+			n, err = q.kernel.Send(packets[taken:end])
+		} else {
+			n, err = q.transmit(packets[taken:end])
+		}
+		if taken += n; taken < end || taken == len(packets) || err != nil {
+			return taken, err
+		}
+	}
+}
+
+// needsKernel reports whether a packet has to be fragmented, or has no Ethernet header to retrace.
+func (p *Packet) needsKernel() bool {
+	return p.Addr.viaKernel || len(p.Data)+int(p.Addr.excess) > maxPayload
+}
+
+func (q *xdpQueue) transmit(packets []Packet) (int, error) {
 	if q.down {
 		if err := q.flush(); err != nil {
 			return 0, err
@@ -136,7 +164,7 @@ func (q *xdpQueue) reclaim() {
 
 func (q *xdpQueue) enqueue(p *Packet) {
 	to := &p.Addr
-	if len(p.Data) > maxPayload || to.link.Peer == (frame.MAC{}) || to.local.BitLen() != to.Addr().BitLen() {
+	if p.needsKernel() || to.link.Peer == (frame.MAC{}) || to.local.BitLen() != to.Addr().BitLen() {
 		q.shared.sendRefused.Add(1)
 		return
 	}

@@ -53,6 +53,9 @@ func (r *router) resolve(to netip.AddrPort) (addr Addr, err error) {
 	if addr.link.Tags, err = r.tags(route.LinkIndex); err != nil {
 		return Addr{}, err
 	}
+	if addr.excess, err = r.excess(&route, ip); err != nil {
+		return Addr{}, err
+	}
 	if ip.IsMulticast() {
 		addr.link.Peer = frame.GroupMAC(ip)
 		return addr, nil
@@ -84,6 +87,24 @@ func (r *router) route(to netip.Addr) (route netlink.Route, err error) {
 		return route, errors.New("it is this host, and AF_XDP only sends to the wire: use UDP, or another host")
 	}
 	return routes[0], nil
+}
+
+// excess returns by how many bytes the largest payload is too large for a route. The route's MTU
+// includes what routers have reported: their ICMP errors reach the socket that holds the port.
+func (r *router) excess(route *netlink.Route, to netip.Addr) (uint16, error) {
+	const headers4, headers6 = 20 + 8, 40 + 8
+	link, err := r.kernel.LinkByIndex(route.LinkIndex)
+	if err != nil {
+		return 0, fmt.Errorf("find interface %d: %w", route.LinkIndex, err)
+	}
+	mtu, size := link.Attrs().MTU, maxPayload+headers6
+	if route.MTU > 0 {
+		mtu = min(mtu, route.MTU)
+	}
+	if to.Is4() {
+		size = maxPayload + headers4
+	}
+	return uint16(max(size-mtu, 0)), nil
 }
 
 // homeLink is the VLAN of the device that has our address, or else the device itself.
@@ -136,14 +157,30 @@ func (r *router) neighbour(link int, ip netip.Addr) (frame.MAC, error) {
 		if i := slices.IndexFunc(table, func(n netlink.Neigh) bool {
 			return toAddr(n.IP) == ip && n.State&usable != 0 && len(n.HardwareAddr) == len(frame.MAC{})
 		}); i >= 0 {
+			// The kernel checks a stale entry only when it is used, and sees none of what AF_XDP sends.
+			if table[i].State&netlink.NUD_STALE != 0 {
+				if err := r.use(link, ip, table[i].Flags); err != nil {
+					return frame.MAC{}, err
+				}
+			}
 			return frame.MAC(table[i].HardwareAddr), nil
 		}
 		if err == nil { // only a whole table shows that there is no static entry, which asking would undo
-			if err := r.kernel.NeighSet(&netlink.Neigh{LinkIndex: link, IP: ip.AsSlice(), Flags: netlink.NTF_USE}); err != nil {
-				return frame.MAC{}, fmt.Errorf("ask for the Ethernet address of %s: %w", ip, err)
+			if err := r.use(link, ip, 0); err != nil {
+				return frame.MAC{}, err
 			}
 		}
 		time.Sleep(pause)
 	}
 	return frame.MAC{}, fmt.Errorf("%s does not answer on %s: check that it is up and on this network (%w)", ip, r.device.Name, os.ErrDeadlineExceeded)
+}
+
+// use has the kernel treat a neighbour as if it had sent it a packet. An entry that a routing
+// daemon made keeps the flag that says so.
+func (r *router) use(link int, ip netip.Addr, flags int) error {
+	entry := netlink.Neigh{LinkIndex: link, IP: ip.AsSlice(), Flags: netlink.NTF_USE | flags&netlink.NTF_EXT_LEARNED}
+	if err := r.kernel.NeighSet(&entry); err != nil {
+		return fmt.Errorf("ask for the Ethernet address of %s: %w", ip, err)
+	}
+	return nil
 }

@@ -99,7 +99,7 @@ groups:
           runbook: docs/runbook.md#tommyforcedcuts
 
       - alert: TommyPacketsDropped
-        expr: rate(tommy_dropped_total{reason=~"socket_full|no_socket|not_steered|send_refused|send_dropped|send_queue_full"}[2m]) > 0
+        expr: rate(tommy_dropped_total{reason=~"socket_full|no_socket|not_steered|not_delivered|send_refused|send_dropped|send_queue_full"}[2m]) > 0
         for: 3m
         labels: {severity: warning}
         annotations:

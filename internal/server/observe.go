@@ -13,7 +13,7 @@ func (s *Server) observe() *monitor.Observation {
 	shown := new(snapshot)
 	s.stats.Load(shown)
 	seen := &monitor.Observation{
-		Engine: &shown.Stats, Mode: s.port.Mode(), Session: shown.Session.String(),
+		Engine: &shown.Stats, Mode: s.port.Mode(), Fallback: s.port.Fallback(), Session: shown.Session.String(),
 		Problem: s.problem(shown), DiskFree: -1, Roster: *s.roster.Load(), LateBudget: s.config.Ordering.LateBudget,
 		NextMessage: shown.Next, Epoch: shown.Epoch, FeedPackets: shown.FeedPackets,
 		Drops:      map[string]map[string]uint64{"port": s.port.Drops(), "sequencer": {"send_queue_full": shown.Unsent}},
@@ -37,6 +37,9 @@ func (s *Server) observe() *monitor.Observation {
 		count := shown.Drops[reason]
 		for _, w := range s.receiver.workers {
 			count += w.gate.Drops(reason)
+		}
+		if kernel := s.receiver.kernel; kernel != nil {
+			count += kernel.gate.Drops(reason)
 		}
 		seen.Drops["sequencer"][reason.String()] = count
 	}

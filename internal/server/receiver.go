@@ -31,6 +31,7 @@ const (
 // for each queue, or, with few cores, by running the workers' step on that thread itself.
 type receiver struct {
 	workers  []*worker
+	kernel   *kernelWorker // nil on the UDP path
 	split    bool
 	waiter   *dataplane.Waiter // the ordering thread's
 	pinned   chan error
@@ -58,11 +59,16 @@ type slot struct {
 	bytes [wire.MaxDatagram]byte
 }
 
-func newReceiver(queues []dataplane.Queue, keys *atomic.Pointer[engine.Keyring], threads config.Threads) (_ *receiver, err error) {
+func newReceiver(port *dataplane.Port, keys *atomic.Pointer[engine.Keyring], threads config.Threads) (_ *receiver, err error) {
+	queues := port.Queues()
 	// A split needs a core for each worker, one to order, and one for probes and the kernel.
 	r := &receiver{pinned: make(chan error, len(queues))}
 	r.split = threads.Layout == "split" || threads.Layout == "auto" && (runtime.NumCPU() >= len(queues)+3 || len(threads.WorkerCPUs) > 0)
 	var polled []int
+	if queue := port.KernelQueue(); queue != nil {
+		r.kernel = &kernelWorker{worker: worker{queue: queue, gate: engine.NewGate(keys)}}
+		polled = append(polled, queue.FD())
+	}
 	for i, queue := range queues {
 		w := &worker{queue: queue, gate: engine.NewGate(keys), cpu: -1, spin: threads.Spin}
 		r.workers = append(r.workers, w)
@@ -136,6 +142,12 @@ func pin(cpu int, key string) error {
 // If that emptied them all, it tells the engine since when.
 func (r *receiver) deliver(to *engine.Engine) (found int, err error) {
 	emptyAt, emptied := clock.Now(), true
+	if r.kernel != nil {
+		if found, err = r.kernel.deliver(to, emptyAt); err != nil {
+			return found, err
+		}
+		emptied = found < shortBurst
+	}
 	for _, w := range r.workers {
 		n, limit := 0, shortBurst
 		if r.split {

@@ -97,7 +97,7 @@ func (s *Server) Info() Info {
 	return Info{
 		Listen: s.port.LocalAddr().String(), Probe: s.clocks.prober.LocalAddr().String(),
 		Rerequest: s.rerequest.LocalAddr().String(), HTTP: s.web.listener.Addr().String(),
-		Datapath: s.config.Datapath, Mode: s.port.Mode(), Session: s.session,
+		Datapath: s.datapath(), Mode: s.port.Mode(), Session: s.session,
 	}
 }
 
@@ -153,7 +153,7 @@ func (s *Server) close() (err error) {
 func (s *Server) openPort() (err error) {
 	c := s.config
 	settings := dataplane.Config{
-		Listen: c.Listen, Interface: c.Interface, XDP: c.Datapath == "af_xdp",
+		Listen: c.Listen, Interface: c.Interface, XDP: c.Datapath == "af_xdp", Fallback: true,
 		BusyPoll: c.XDP.BusyPoll, Frames: c.XDP.Frames, TTL: c.Feed.TTL, Offload: c.Feed.Offload,
 	}
 	if c.XDP.Mode != "auto" {
@@ -164,7 +164,7 @@ func (s *Server) openPort() (err error) {
 		return err
 	}
 	s.closers = append(s.closers, s.port.Close)
-	if s.receiver, err = newReceiver(s.port.Queues(), &s.keys, c.Threads); err != nil {
+	if s.receiver, err = newReceiver(s.port, &s.keys, c.Threads); err != nil {
 		return err
 	}
 	s.waiter = s.receiver.waiter
@@ -210,7 +210,7 @@ func (s *Server) openClocks() (err error) {
 func (s *Server) receiveRoom() int {
 	const charge = 2304 // what the kernel counts for a full datagram
 	bytes, err := unix.GetsockoptInt(s.port.Queues()[0].FD(), unix.SOL_SOCKET, unix.SO_RCVBUF)
-	if s.config.Datapath == "af_xdp" || err != nil {
+	if s.datapath() == "af_xdp" || err != nil {
 		return s.config.XDP.Frames
 	}
 	return bytes / charge

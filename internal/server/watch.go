@@ -29,7 +29,8 @@ type watcher struct {
 	sync.Mutex
 	recent [5]*snapshot
 
-	ticksWithoutDeadline int // only watch uses it
+	ticksWithoutDeadline int  // only watch uses it
+	saidFallback         bool // likewise
 }
 
 // watch says in the log what the ordering thread must not stop to say, and answers for it to systemd.
@@ -48,6 +49,7 @@ func (s *Server) watch(ctx context.Context) error {
 		s.logLoss(before, now)
 		s.logFormat(now)
 		s.clocks.logStamps(s.log)
+		s.logFallback()
 		if s.replica != nil {
 			s.replica.SetSenders(now.Heard)
 		}
@@ -158,7 +160,7 @@ func (s *Server) status() *monitor.Status {
 	now := seen.Engine
 	seconds := float64(max(now.Time-before.Time, 1)) / 1e9
 	shown := &monitor.Status{
-		Ready: seen.Problem == "", Problem: seen.Problem, Troubles: seen.Troubles, Role: "single", Mode: seen.Mode, Session: seen.Session,
+		Ready: seen.Problem == "", Problem: seen.Problem, Troubles: seen.Troubles, Role: "single", Mode: seen.Mode, Fallback: seen.Fallback, Session: seen.Session,
 		EventsPerSecond: float64(now.Released-before.Released) / seconds, BatchesPerSecond: float64(now.Batches-before.Batches) / seconds,
 		HoldP50: monitor.Quantile(&before.Hold, &now.Hold, 0.5), HoldP99: monitor.Quantile(&before.Hold, &now.Hold, 0.99),
 		Pending: now.Pending, Events: now.Released, Late: now.Late, Forced: now.Forced,

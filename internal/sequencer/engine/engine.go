@@ -118,6 +118,9 @@ func (e *Engine) Receive(in *Datagram) {
 	header, body, _ := wire.Split(in.Data)
 	e.totals.Datagrams++
 	c := e.clients.byID[header.Client]
+	if c != nil && header.Token == c.login.token && in.From.AddrPort == c.login.addr.AddrPort {
+		c.login.addr = in.From // on AF_XDP it holds the next hop's Ethernet address, which may change
+	}
 	switch {
 	case c == nil || !c.login.admitted:
 		e.totals.Drops[DropUnknownClient]++

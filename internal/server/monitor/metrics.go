@@ -21,6 +21,7 @@ import (
 type Observation struct {
 	Engine                          *engine.Stats
 	Mode, Session                   string
+	Fallback                        string // why UDP stands in for AF_XDP
 	NextMessage, Epoch, FeedPackets uint64
 	Drops                           map[string]map[string]uint64 // by stage, then reason
 	FeedClash                       bool                         // another server publishes on the feed's group
@@ -55,6 +56,7 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (observe collector) Collect(out chan<- prometheus.Metric) {
 	seen, s := observe(), sink(out)
 	s.gauge("info", "The data path's mode and the feed's session.", 1, "mode", seen.Mode, "session", seen.Session)
+	s.flag("datapath_fallback", "1 if AF_XDP was asked for, and UDP stands in for it.", seen.Fallback != "")
 	s.traffic(seen)
 	s.ordering(seen)
 	s.clients(seen)

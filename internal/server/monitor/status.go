@@ -26,6 +26,7 @@ type Status struct {
 	Mode    string `json:"mode"`
 	Session string `json:"session"`
 
+	Fallback string    `json:"fallback,omitempty"` // why UDP stands in for AF_XDP
 	Troubles []Trouble `json:"troubles,omitempty"` // of the storage; some leave it ready
 
 	EventsPerSecond  float64 `json:"events_per_second"`
@@ -113,6 +114,9 @@ func Fetch(ctx context.Context, address string) (*Status, error) {
 func (s *Status) Text(rows int) string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "%s   %s, %s, session %s\n", cmp.Or(plain(s.Problem), "ready"), plain(s.Role), plain(s.Mode), cmp.Or(plain(s.Session), "not begun"))
+	if s.Fallback != "" {
+		fmt.Fprintf(&text, "UDP instead of AF_XDP: %s\n", plain(s.Fallback))
+	}
 	text.WriteString(TroubleLines(slices.DeleteFunc(slices.Clone(s.Troubles), func(t Trouble) bool { return strings.HasPrefix(s.Problem, t.Detail) })))
 	fmt.Fprintf(&text, "%.0f events/s in %.0f batches/s   hold p50 %s, p99 %s   %d waiting\n", s.EventsPerSecond, s.BatchesPerSecond, short(s.HoldP50), short(s.HoldP99), s.Pending)
 	text.WriteString(s.deadlineText())
