@@ -15,6 +15,7 @@ type Facts struct {
 	PageSize     int
 	Capabilities uint64 // this process's effective set, by bit
 	Memlock      uint64 // bytes
+	PointersErr  error  // from loading a program that compares packet pointers
 
 	Link    Link
 	Program Program
@@ -35,6 +36,12 @@ type Link struct {
 	QueuesErr                                  error
 	Native, ZeroCopy                           bool
 	FeaturesErr                                error
+
+	Driver     string
+	StripsTags bool // rxvlan is on
+	DriverErr  error
+	VLAN       string // a VLAN device on top of it, on which the sequencer listens
+	VLANErr    error
 }
 
 // Program is the XDP program on the interface.
@@ -67,6 +74,9 @@ type Device struct {
 	Node       int // -1 if it belongs to no NUMA node
 	Interrupts []Interrupt
 	Err        error
+
+	DeferIRQs, FlushTimeout uint64 // napi_defer_hard_irqs, and gro_flush_timeout in ns
+	PollingErr              error
 }
 
 // Interrupt is one of a device's, and the CPUs that take it.

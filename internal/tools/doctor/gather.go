@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -33,6 +34,9 @@ func Gather(settings *config.Config) (*Facts, error) {
 		CPUs:     readCPUs(root),
 		Device:   readDevice(root, link.Attrs()),
 	}
+	f.PointersErr = tryPointers()
+	f.Link.Driver, f.Link.StripsTags, f.Link.DriverErr = readDriver(f.Link.Name)
+	f.Link.VLAN, f.Link.VLANErr = findVLAN(link.Attrs().Index, settings.Listen.Addr())
 	for _, to := range settings.Feed.Destinations {
 		f.Routes = append(f.Routes, findRoute(to.Addr(), link.Attrs().Index))
 	}
@@ -101,6 +105,14 @@ func readText(root fs.FS, name string) (string, error) {
 	return strings.TrimSpace(string(text)), err
 }
 
+func readNumber(root fs.FS, name string) (uint64, error) {
+	text, err := readText(root, name)
+	if err != nil {
+		return 0, err
+	}
+	return strconv.ParseUint(text, 10, 64)
+}
+
 // readList reads CPUs as the kernel lists them: "0-3,8".
 func readList(root fs.FS, name string) (cpus []int, err error) {
 	text, err := readText(root, name)
@@ -149,8 +161,13 @@ func readDevice(root fs.FS, link *netlink.LinkAttrs) Device {
 	address, _ := readText(root, folder+"/address")
 	if index != strconv.Itoa(link.Index) || len(link.HardwareAddr) == 6 && address != link.HardwareAddr.String() {
 		device.Err = errors.New("/sys does not show this network namespace")
+		device.PollingErr = device.Err
 		return device
 	}
+	var deferErr, flushErr error
+	device.DeferIRQs, deferErr = readNumber(root, folder+"/napi_defer_hard_irqs")
+	device.FlushTimeout, flushErr = readNumber(root, folder+"/gro_flush_timeout")
+	device.PollingErr = cmp.Or(deferErr, flushErr)
 	folder = busFolder(root, folder)
 	text, _ := readText(root, folder+"/numa_node")
 	if node, err := strconv.Atoi(text); err == nil {

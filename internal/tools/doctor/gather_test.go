@@ -97,6 +97,33 @@ func (v veth) open() error {
 	})
 }
 
+// expectNativeCopy allows for kernels before 6.3, which do not report a driver's modes.
+func expectNativeCopy(t *testing.T, findings []Finding) {
+	t.Helper()
+	if _, err := netlink.GenlFamilyGet("netdev"); err != nil {
+		expect(t, findings, "xdp mode", Warn, "could not see")
+		return
+	}
+	expect(t, findings, "xdp mode", OK, "native copy")
+}
+
+func TestStrippedTags(t *testing.T) {
+	v := newVeth(t)
+	vlan, err := v.AddVLAN(5)
+	testenv.Feature(t, "802.1Q", err)
+	examineAt := func(ip netip.Addr) []Finding {
+		settings := config.Default()
+		settings.Interface, settings.Datapath, settings.Listen = v.Interface, "af_xdp", netip.AddrPortFrom(ip, 7400)
+		var facts *Facts
+		must(t, v.Do(func() (err error) { facts, err = Gather(settings); return err }))
+		return Judge(facts, settings, true)
+	}
+	expect(t, examineAt(v.IPv4), "vlan tags", OK, "no VLAN")
+	expect(t, examineAt(vlan.IPv4), "vlan tags", Fail, "rxvlan off")
+	must(t, v.StopTagOffload())
+	expect(t, examineAt(vlan.IPv6), "vlan tags", OK, vlan.Interface)
+}
+
 func TestVethBeforeAndAfterASequencerTakesIt(t *testing.T) {
 	v := newVeth(t)
 	v.examine()
@@ -104,8 +131,9 @@ func TestVethBeforeAndAfterASequencerTakesIt(t *testing.T) {
 	expect(t, findings, "capabilities", OK, "CAP_BPF")
 	expect(t, findings, "memlock", OK, "72 MiB") // two queues
 	expect(t, findings, "link", OK, "up")
-	expect(t, findings, "xdp mode", OK, "native copy")
+	expectNativeCopy(t, findings)
 	expect(t, findings, "xdp program", OK, "none")
+	expect(t, findings, "attaching", OK, "veth")
 	expect(t, findings, "mtu", OK, "1500")
 	expect(t, findings, "timestamping", Warn, "software only")
 	expect(t, findings, "interrupts", Warn, "could not see")
@@ -156,7 +184,7 @@ func TestUnprivilegedUser(t *testing.T) {
 	expect(t, findings, "kernel", OK, "Linux")
 	expect(t, findings, "capabilities", Fail, "CAP_BPF CAP_NET_ADMIN CAP_NET_RAW")
 	expect(t, findings, "memlock", Fail, "72 MiB")
-	expect(t, findings, "xdp mode", OK, "native copy")
+	expectNativeCopy(t, findings)
 	expect(t, findings, "xdp program", Warn, "could not see")
 }
 
@@ -178,6 +206,7 @@ func TestTopology(t *testing.T) {
 	for name, text := range map[string]string{
 		"sys/devices/system/cpu/online": "0-2,4", "sys/devices/system/cpu/isolated": "",
 		"sys/devices/system/node/node0/cpulist": "0-1", "sys/devices/system/node/node1/cpulist": "2,4",
+		nic + "/napi_defer_hard_irqs": "2", nic + "/gro_flush_timeout": "200000",
 		nic + "/ifindex": "2", pci + "/numa_node": "1", pci + "/msi_irqs/9": "", pci + "/msi_irqs/10": "", pci + "/msi_irqs/11": "",
 		"proc/irq/9/effective_affinity_list": "4", "proc/irq/9/smp_affinity_list": "0-4", "proc/irq/10/smp_affinity_list": "0-1",
 	} {
@@ -186,7 +215,7 @@ func TestTopology(t *testing.T) {
 	if got, want := readCPUs(root), (CPUs{Online: []int{0, 1, 2, 4}, Node: map[int]int{0: 0, 1: 0, 2: 1, 4: 1}}); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
-	want := Device{Node: 1, Interrupts: []Interrupt{{9, []int{4}}, {10, []int{0, 1}}}}
+	want := Device{Node: 1, DeferIRQs: 2, FlushTimeout: 200000, Interrupts: []Interrupt{{9, []int{4}}, {10, []int{0, 1}}}}
 	if got := readDevice(root, &netlink.LinkAttrs{Name: "eth0", Index: 2}); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}

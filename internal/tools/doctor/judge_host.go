@@ -13,9 +13,14 @@ import (
 	"example.com/tommy/internal/protocol/wire"
 )
 
+func (e *checker) version() (major, minor int, err error) {
+	_, err = fmt.Sscanf(e.Kernel, "%d.%d", &major, &minor)
+	return major, minor, err
+}
+
 func (e *checker) kernel() Finding {
-	var major, minor int
-	if _, err := fmt.Sscanf(e.Kernel, "%d.%d", &major, &minor); err != nil {
+	major, minor, err := e.version()
+	if err != nil {
 		return unreadable("the version in "+e.Kernel, err).fix("check with uname -r that it is 5.11 or later")
 	}
 	switch {
@@ -44,6 +49,9 @@ func (e *checker) capabilities() Finding {
 		need("CAP_BPF", e.has(unix.CAP_BPF) || e.has(unix.CAP_SYS_ADMIN), e.needXDP)
 		need("CAP_NET_ADMIN", e.has(unix.CAP_NET_ADMIN), e.needXDP)
 		need("CAP_NET_RAW", e.has(unix.CAP_NET_RAW), e.needXDP)
+		if e.wantsPerfmon() {
+			need("CAP_PERFMON", false, e.needXDP)
+		}
 	}
 	if e.usesLowPort() { // only a warning: net.ipv4.ip_unprivileged_port_start may allow it
 		need("CAP_NET_BIND_SERVICE", e.has(unix.CAP_NET_BIND_SERVICE), Warn)

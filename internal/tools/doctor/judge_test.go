@@ -73,6 +73,10 @@ func TestVerdicts(t *testing.T) {
 		},
 		"capabilities": {
 			{Fail, "lacks CAP_BPF.", func(h *host) { h.Capabilities &^= 1 << unix.CAP_BPF }},
+			{Fail, "lacks CAP_PERFMON.", func(h *host) { h.PointersErr = unix.EACCES }},
+			{OK, "CAP_BPF", func(h *host) { h.Kernel = "5.14.0-with-backports" }},
+			{Fail, "CAP_NET_RAW CAP_PERFMON.", func(h *host) { h.Kernel, h.Capabilities, h.PointersErr = "5.15.0", 0, unix.EPERM }},
+			{Fail, "CAP_NET_RAW.", func(h *host) { h.Kernel, h.Capabilities, h.PointersErr = "6.6.0", 0, unix.EPERM }},
 			{OK, "needs none", func(h *host) { h.Capabilities, h.Datapath = 0, "udp" }},
 			{Warn, "CAP_NET_RAW", func(h *host) { h.Capabilities, h.Datapath, h.undecided = 0, "udp", true }},
 			{Warn, "CAP_NET_BIND_SERVICE", func(h *host) { h.Clients = []config.Client{{Source: wire.SourcePTP4L}} }},
@@ -106,6 +110,28 @@ func TestVerdicts(t *testing.T) {
 			{Fail, "eth0 xdp off", func(h *host) { h.Program = Program{ID: 7, Name: "other"} }},
 			{Warn, "xdpgeneric off", func(h *host) { h.Program, h.Datapath = Program{ID: 7, Generic: true}, "udp" }},
 			{Warn, "could not see", func(h *host) { h.Program = Program{ID: 7, NameErr: hidden} }},
+		},
+		"attaching": {
+			{Warn, "i40e interrupts all traffic", func(h *host) { h.Link.Driver = "i40e" }},
+			{OK, "sfc", func(h *host) { h.Link.Driver = "sfc" }},
+			{OK, "generic", func(h *host) { h.Link.Driver, h.XDP.Mode = "i40e", "generic" }},
+			{OK, "UDP", func(h *host) { h.Link.Driver, h.Datapath = "i40e", "udp" }},
+			{Warn, "could not see", func(h *host) { h.Link.DriverErr = hidden }},
+		},
+		"busy polling": {
+			{Warn, "echo 2 | sudo tee /sys/class/net/eth0/napi_defer_hard_irqs", func(h *host) { h.XDP.BusyPoll, h.Device.FlushTimeout = true, 9 }},
+			{Warn, "gro_flush_timeout is 0", func(h *host) { h.XDP.BusyPoll, h.Device.DeferIRQs = true, 2 }},
+			{OK, "9 ns", func(h *host) { h.XDP.BusyPoll, h.Device.DeferIRQs, h.Device.FlushTimeout = true, 2, 9 }},
+			{Warn, "could not see", func(h *host) { h.XDP.BusyPoll, h.Device.PollingErr = true, hidden }},
+		},
+		"vlan tags": {
+			{Fail, "ethtool -K eth0 rxvlan off", func(h *host) { h.Link.VLAN, h.Link.StripsTags = "eth0.5", true }},
+			{Warn, "eth0.5", func(h *host) {
+				h.Link.VLAN, h.Link.StripsTags, h.Listen = "eth0.5", true, netip.MustParseAddrPort("[::]:7400")
+			}},
+			{OK, "UDP", func(h *host) { h.Link.VLAN, h.Link.StripsTags, h.Datapath = "eth0.5", true, "udp" }},
+			{OK, "no VLAN", func(h *host) { h.Link.StripsTags = true }},
+			{Warn, "could not see", func(h *host) { h.Link.VLANErr = hidden }},
 		},
 		"queues": {
 			{Warn, "ethtool -L eth0 combined 3", func(h *host) { h.Link.Queues = 4 }},
