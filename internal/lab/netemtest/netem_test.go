@@ -9,10 +9,16 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"example.com/tommy/client"
+	"example.com/tommy/internal/config/keys"
 	"example.com/tommy/internal/lab/netlab"
 	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/lab/testenv"
 )
+
+// An emulated machine pauses for long, and its clocks are far from precise.
+const lenient = `
+	ordering = {max_hold = "10s", max_future = "1s"}
+	clocks = {max_uncertainty = "100ms"}`
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -28,7 +34,7 @@ func TestEachEventArrivesOnceOverABadNetwork(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 			defer cancel()
 			// A rig for two servers has a switch. The first serves alone.
-			r, err := rig.New(rig.Config{Servers: 2, Namespaces: true, Datapath: datapath})
+			r, err := rig.New(rig.Config{Servers: 2, Clients: 1, Namespaces: true, Datapath: datapath, Settings: lenient})
 			must(t, err)
 			defer r.Close()
 			server := r.Servers[0]
@@ -43,7 +49,7 @@ func TestEachEventArrivesOnceOverABadNetwork(t *testing.T) {
 			must(t, err)
 			var sender *client.Sender
 			must(t, r.Client.Do(func() (err error) {
-				sender, err = client.Dial(ctx, client.SenderConfig{Sequencers: r.Sequencers(), Client: 1})
+				sender, err = client.Dial(ctx, client.SenderConfig{Sequencers: r.Sequencers(), Client: 1, KeyFile: keys.Path(r.Keys, 1)})
 				return err
 			}))
 			defer sender.Close()
