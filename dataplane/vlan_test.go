@@ -3,8 +3,10 @@ package dataplane
 import (
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/lab/netlab"
@@ -67,4 +69,28 @@ func bindToDevice(t *testing.T, conn *net.UDPConn, name string) {
 	check(t, err)
 	check(t, raw.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), name) }))
 	check(t, err)
+}
+
+// A NIC finishes with its packets some time after it took them. Here a VLAN's parent holds them back.
+func TestXDPSendStrandsNothingOnASlowDevice(t *testing.T) {
+	const burst = 200
+	host := newLab(t, 1).Server
+	vlan := addVLAN(t, host)
+	config := xdpConfig(host, vlan.IPv4)
+	config.Interface = vlan.Interface
+	port := open(t, host, config)
+	addr := resolve(t, port, netip.MustParseAddrPort("239.200.1.2:7500"))
+	changeLink(t, host, func(parent netlink.Link) error {
+		const rate = 100 // bytes a second
+		root := netlink.QdiscAttrs{LinkIndex: parent.Attrs().Index, Parent: netlink.HANDLE_ROOT}
+		return netlink.QdiscAdd(&netlink.Tbf{QdiscAttrs: root, Rate: rate, Buffer: netlink.Xmittime(rate, 200), Limit: 1 << 20})
+	})
+	send(t, port.Queues()[0], slices.Repeat([]Packet{{datagram(0, 32), addr}}, burst)...)
+	check(t, host.Do(func() error {
+		link, err := netlink.LinkByName(vlan.Interface)
+		if err == nil && link.Attrs().Statistics.TxPackets < burst {
+			t.Errorf("the device got %d of %d packets", link.Attrs().Statistics.TxPackets, burst)
+		}
+		return err
+	}))
 }

@@ -186,7 +186,8 @@ func (q *xdpQueue) flush() error {
 	if q.zeroCopy && !q.down && !q.busyPoll && !q.tx.needsWakeup() {
 		return nil
 	}
-	for q.down || q.tx.consumer.Load() != q.queued {
+	const perKick = 32
+	for unseen := uint32(0); q.down || q.tx.consumer.Load() != q.queued; {
 		before := q.progress()
 		errno := q.kick(unix.SYS_SENDTO)
 		q.down = errno == unix.ENETDOWN
@@ -197,8 +198,12 @@ func (q *xdpQueue) flush() error {
 			return nil
 		case errno == unix.EBUSY: // the device took one packet and dropped it
 			q.dropped.Add(1)
-		case q.progress() == before:
+		case q.progress() != before:
+			unseen = 0
+		case errno != unix.EAGAIN || unseen >= q.queued-q.tx.consumer.Load():
 			return nil
+		default: // it may have taken a batch that the device has yet to finish
+			unseen += perKick
 		}
 	}
 	return nil
