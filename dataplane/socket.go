@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -12,8 +13,9 @@ import (
 
 // kernelSocket is a bound, non-blocking UDP socket that Go's poller does not watch.
 type kernelSocket struct {
-	fd    int
-	local netip.AddrPort
+	fd      int
+	local   netip.AddrPort
+	refusal atomic.Uint32 // the errno of the last send that the kernel refused
 }
 
 func bindKernelSocket(listen netip.AddrPort, device *net.Interface) (*kernelSocket, error) {
@@ -89,6 +91,26 @@ func (s *kernelSocket) drops() uint64 {
 	var info [unix.SK_MEMINFO_VARS]uint32
 	_ = getOption(s.fd, unix.SOL_SOCKET, unix.SO_MEMINFO, &info) // cannot fail on an open socket
 	return uint64(info[unix.SK_MEMINFO_DROPS])
+}
+
+// Refused returns Drops' "send_refused" at the cost of a load, and the kernel's last reason if it gave any.
+func (p *Port) Refused() (count uint64, cause error) {
+	if errno := p.socket.refusal.Load(); errno != 0 {
+		cause = unix.Errno(errno)
+	}
+	return p.shared.sendRefused.Load(), cause
+}
+
+// indexOf returns the index that an interface of the socket's namespace has now.
+func (s *kernelSocket) indexOf(name string) (uint32, error) {
+	request, err := unix.NewIfreq(name)
+	if err == nil {
+		err = unix.IoctlIfreq(s.fd, unix.SIOCGIFINDEX, request)
+	}
+	if err != nil {
+		return 0, fmt.Errorf("find interface %s: %w", name, err)
+	}
+	return request.Uint32(), nil
 }
 
 func (s *kernelSocket) close() error { return unix.Close(s.fd) }

@@ -21,7 +21,8 @@ const (
 type udpPath struct {
 	socket   *kernelSocket
 	shared   *shared
-	scope    uint32 // for link-local peers that name no interface
+	device   *net.Interface // nil if the routes decide
+	scope    uint32         // for link-local peers that name no interface
 	wildcard bool
 	offload  bool
 
@@ -35,6 +36,7 @@ func openUDP(config Config, device *net.Interface, socket *kernelSocket, shared 
 	u := &udpPath{
 		socket:   socket,
 		shared:   shared,
+		device:   device,
 		scope:    interfaceIndex(device),
 		wildcard: config.Listen.Addr().IsUnspecified(),
 		offload:  config.Offload,
@@ -62,8 +64,7 @@ func (u *udpPath) configure(config Config) error {
 	if config.Listen.Addr().Is6() {
 		options = append(options,
 			option{"IPV6_MULTICAST_HOPS", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, config.TTL},
-			option{"IPV6_MULTICAST_ALL", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL, 0},
-			option{"IPV6_MULTICAST_IF", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_IF, int(u.scope)})
+			option{"IPV6_MULTICAST_ALL", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL, 0})
 		packetInfo = option{"IPV6_RECVPKTINFO", unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1}
 	}
 	if u.wildcard { // a reply must come from the address that the peer wrote to
@@ -72,11 +73,20 @@ func (u *udpPath) configure(config Config) error {
 	bytes := config.Frames * 1024 // the kernel doubles it, and charges about 1 KB for a small datagram
 	err := errors.Join(
 		setOptions(fd, options...),
-		unix.SetsockoptIPMreqn(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_IF, &unix.IPMreqn{Ifindex: int32(u.scope)}),
+		u.sendGroupsBy(u.scope),
 		growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, bytes),
 		growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, bytes))
 	if err == nil && config.BusyPoll {
 		return enableBusyPoll(fd)
+	}
+	return err
+}
+
+// sendGroupsBy chooses the interface of outgoing multicast.
+func (u *udpPath) sendGroupsBy(index uint32) error {
+	err := unix.SetsockoptIPMreqn(u.socket.fd, unix.IPPROTO_IP, unix.IP_MULTICAST_IF, &unix.IPMreqn{Ifindex: int32(index)})
+	if err == nil && u.socket.local.Addr().Is6() {
+		return setOptions(u.socket.fd, option{"IPV6_MULTICAST_IF", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_IF, int(index)})
 	}
 	return err
 }
@@ -125,6 +135,7 @@ func (u *udpPath) Send(packets []Packet) (int, error) {
 			offload = false
 		default: // an error is always about the first message
 			u.shared.sendRefused.Add(1)
+			u.socket.refusal.Store(uint32(errno))
 			taken++
 		}
 	}
@@ -172,7 +183,21 @@ func (u *udpPath) queues() []Queue { return []Queue{u} }
 
 func (u *udpPath) mode() string { return "udp" }
 
-func (u *udpPath) resolve(to netip.AddrPort) (Addr, error) { return Addr{AddrPort: to}, nil }
+// resolve looks the interface up by its name, since one that was made again has a new index.
+func (u *udpPath) resolve(to netip.AddrPort) (Addr, error) {
+	ip := to.Addr()
+	if u.device == nil || !ip.IsMulticast() && !ip.IsLinkLocalUnicast() {
+		return Addr{AddrPort: to}, nil
+	}
+	index, err := u.socket.indexOf(u.device.Name)
+	if err == nil && ip.IsMulticast() {
+		err = u.sendGroupsBy(index)
+	}
+	if err != nil {
+		return Addr{}, fmt.Errorf("find the way to %s: %w", to, err)
+	}
+	return Addr{AddrPort: to, scope: index}, nil
+}
 
 func (u *udpPath) setClients([]uint16) error { return nil }
 

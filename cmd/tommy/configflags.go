@@ -16,7 +16,7 @@ var configFlags = []struct {
 	usage     string
 }{
 	{"listen", "listen", "", "`address` for events (default 127.0.0.1:7400)"},
-	{"interface", "interface", "", "network `interface` (default: the one with the listen address)"},
+	{"interface", "interface", []string(nil), "network `interface`; repeat it to give each --feed its own (default: the one with the listen address)"},
 	{"datapath", "datapath", "", "`path` of packets: udp (default) or af_xdp"},
 	{"keys", "keys", "", "`directory` of client keys"},
 	{"allow-keyless", "allow_keyless", false, "serve beyond loopback without keys"},
@@ -67,11 +67,26 @@ func addConfigFlags(cmd *cobra.Command, only ...string) (load func(...config.Ove
 	return func(overrides ...config.Override) (*config.Config, error) {
 		for i, flag := range configFlags {
 			if flags.Changed(flag.name) {
-				overrides = append(overrides, config.Override{Flag: flag.name, Key: flag.key, Value: values[i]()})
+				overrides = append(overrides, overrideOf(flag.name, flag.key, values[i]()))
 			}
 		}
 		return config.Load(*path, overrides...)
 	}
+}
+
+// overrideOf makes a flag a setting. One --interface is the server's own, and several are the feeds'.
+func overrideOf(flag, key string, value any) config.Override {
+	if names, _ := value.([]any); key == "interface" {
+		switch len(names) {
+		case 0:
+			value = ""
+		case 1:
+			value = names[0]
+		default:
+			key = "feed.interfaces"
+		}
+	}
+	return config.Override{Flag: flag, Key: key, Value: value}
 }
 
 func valueOf[T any](flag *T) func() any { return func() any { return *flag } }

@@ -34,6 +34,22 @@ groups:
           summary: "Another server publishes on this feed's group."
           runbook: docs/runbook.md#tommyfeedclash
 
+      - alert: TommyNetworkDown
+        expr: tommy_network_trouble{kind=~"cannot_hear|cannot_send"} == 1
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: "The sequencer is cut off: {{ $labels.kind }}."
+          runbook: docs/runbook.md#tommynetworkdown
+
+      - alert: TommyFeedImpaired
+        expr: tommy_network_trouble{kind="feed_impaired"} == 1
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "Part of the feed does not leave the host."
+          runbook: docs/runbook.md#tommyfeedimpaired
+
       - alert: TommyHoldTimeHigh
         expr: histogram_quantile(0.99, rate(tommy_hold_seconds_bucket[2m])) > 0.025
         for: 5m

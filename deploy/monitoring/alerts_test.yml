@@ -73,6 +73,42 @@ tests:
     alert_rule_test:
       - {alertname: TommyFeedClash, eval_time: 1m, exp_alerts: []}
 
+  - name: TommyNetworkDown fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_network_trouble{job="tommy",instance="a",kind="cannot_send"}', values: 1x4}
+    alert_rule_test:
+      - alertname: TommyNetworkDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tommy, instance: a, kind: cannot_send}
+            exp_annotations: {summary: "The sequencer is cut off: cannot_send.", runbook: "docs/runbook.md#tommynetworkdown"}
+  - name: TommyNetworkDown is quiet once it has passed, and for another kind
+    interval: 30s
+    input_series:
+      - {series: 'tommy_network_trouble{job="tommy",instance="a",kind="cannot_send"}', values: 1 0x4}
+      - {series: 'tommy_network_trouble{job="tommy",instance="a",kind="feed_impaired"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: TommyNetworkDown, eval_time: 2m, exp_alerts: []}
+
+  - name: TommyFeedImpaired fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_network_trouble{job="tommy",instance="a",kind="feed_impaired"}', values: 1x4}
+    alert_rule_test:
+      - alertname: TommyFeedImpaired
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, kind: feed_impaired}
+            exp_annotations: {summary: "Part of the feed does not leave the host.", runbook: "docs/runbook.md#tommyfeedimpaired"}
+  - name: TommyFeedImpaired is quiet once it has passed, and for another kind
+    interval: 30s
+    input_series:
+      - {series: 'tommy_network_trouble{job="tommy",instance="a",kind="feed_impaired"}', values: 1 0x4}
+      - {series: 'tommy_network_trouble{job="tommy",instance="a",kind="cannot_hear"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: TommyFeedImpaired, eval_time: 2m, exp_alerts: []}
+
   - name: TommyHoldTimeHigh fires
     interval: 30s
     input_series:

@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"net/netip"
-	"slices"
 
 	"example.com/tommy/internal/protocol/wire"
 )
@@ -43,12 +42,17 @@ func (c *Config) checkNetwork() error {
 	case c.Rerequest.Listen == c.Listen && c.Listen.Port() != 0:
 		return c.Problem("rerequest.listen", "re-requests need a port of their own; change it or listen")
 	}
+	if named, feeds := len(c.Feed.Interfaces), len(c.Feed.Destinations); named > 1 && named != feeds {
+		return c.Problem("feed.interfaces", "%d interfaces do not match %d in feed.destinations; name one for all, or one for each in order", named, feeds)
+	}
 	for i, to := range c.Feed.Destinations {
 		if to.Addr().Is4() != c.Listen.Addr().Is4() && !c.Listen.Addr().IsUnspecified() {
 			return c.Problem("feed.destinations", "%s and listen (%s) must both be IPv4 or both IPv6; change one", to, c.Listen)
 		}
-		if slices.Contains(c.Feed.Destinations[:i], to) {
-			return c.Problem("feed.destinations", "%s is listed twice; remove one", to)
+		for j, earlier := range c.Feed.Destinations[:i] {
+			if earlier == to && (!to.Addr().IsMulticast() || c.Feed.Interface(j) == c.Feed.Interface(i)) {
+				return c.Problem("feed.destinations", "%s is listed twice; remove one", to)
+			}
 		}
 	}
 	return nil

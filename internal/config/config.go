@@ -51,8 +51,17 @@ type Threads struct {
 // Feed says where batches go.
 type Feed struct {
 	Destinations []netip.AddrPort
+	Interfaces   []string // none, one for all destinations, or one for each
 	TTL          int
 	Offload      bool
+}
+
+// Interface returns the one named for a destination, or nothing.
+func (f Feed) Interface(destination int) string {
+	if len(f.Interfaces) == 0 {
+		return ""
+	}
+	return f.Interfaces[min(destination, len(f.Interfaces)-1)]
 }
 
 // Rerequest sets up the server that fills subscribers' gaps.

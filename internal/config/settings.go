@@ -35,6 +35,7 @@ func (c *Config) settings() map[string]setter {
 		"threads.spin":        into(&c.Threads.Spin, boolean),
 
 		"feed.destinations": into(&c.Feed.Destinations, list(1, 32, destination)),
+		"feed.interfaces":   into(&c.Feed.Interfaces, list(0, 32, text)),
 		"feed.ttl":          into(&c.Feed.TTL, integer(1, 255)),
 		"feed.offload":      into(&c.Feed.Offload, boolean),
 

@@ -15,13 +15,11 @@ const clashInterval = 3 * time.Second
 // checkFeedIsFree refuses to start beside a live server. A replica cannot tell that from its own
 // leader, so it refuses only later, if its cluster turns out never to have published.
 func (s *Server) checkFeedIsFree() error {
-	detector, err := clash.Open(s.port.Interface(), s.config.Feed.Destinations)
+	s.closers = append(s.closers, s.detector.Close)
 	var other *clash.Error
-	if err == nil {
-		s.detector, s.closers = detector, append(s.closers, detector.Close)
-	}
+	err := s.aimDetector()
 	if err == nil && (s.replica == nil || s.ledger.Session == mold.Session{}) {
-		other, err = detector.Listen(context.Background(), mold.Session{})
+		other, err = s.detector.Listen(context.Background(), mold.Session{})
 	}
 	if err != nil {
 		s.log.Warn("cannot listen for another server on the feed", "error", err)
@@ -37,11 +35,19 @@ func (s *Server) checkFeedIsFree() error {
 	return nil
 }
 
+// aimDetector has the detector listen to each group on the interface that its feed leaves by now.
+func (s *Server) aimDetector() error {
+	var groups []clash.Group
+	for _, feed := range s.network.state.Load().feeds {
+		if feed.To.Addr().IsMulticast() && feed.Index != 0 {
+			groups = append(groups, clash.Group{AddrPort: feed.To, Interface: feed.Index})
+		}
+	}
+	return s.detector.SetGroups(groups)
+}
+
 // watchFeed names a server that publishes beside this one. It does not stop, since it may be the right one.
 func (s *Server) watchFeed(ctx context.Context) error {
-	if s.detector == nil {
-		return nil
-	}
 	ticker := time.NewTicker(clashInterval)
 	defer ticker.Stop()
 	shown := new(snapshot)
@@ -60,7 +66,10 @@ func (s *Server) watchFeed(ctx context.Context) error {
 		var other *clash.Error
 		var err error
 		if own := publishing(); own != (mold.Session{}) {
-			if other, err = s.detector.Listen(ctx, own); publishing() != own {
+			if err = s.aimDetector(); err == nil {
+				other, err = s.detector.Listen(ctx, own)
+			}
+			if publishing() != own {
 				continue // it may have heard its own next session
 			}
 		}

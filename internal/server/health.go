@@ -93,9 +93,10 @@ func (s *Server) storeProblem() error {
 	return err
 }
 
-// troubles returns all that is wrong with the history and its storage.
+// troubles returns all that is wrong with the history, its storage and the network.
 func (s *Server) troubles() []monitor.Trouble {
 	troubles, err, kind := s.health.warnings.list(clock.Now()), s.storeProblem(), monitor.CannotStore
+	troubles = append(troubles, s.network.state.Load().troubles...)
 	switch {
 	case err == nil || errors.Is(err, store.ErrNoLeader):
 		return troubles

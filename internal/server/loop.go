@@ -53,7 +53,7 @@ func (s *Server) order(ready func()) error {
 			idler.sleep(found, now, min(s.engine.NextWake(), s.egress.NextHeartbeat()))
 		}
 	}
-	if s.replica != nil {
+	if s.replica != nil || s.network.lost.Load() { // the session goes on, elsewhere or after a restart
 		return nil
 	}
 	return s.shutDown()

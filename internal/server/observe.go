@@ -22,6 +22,7 @@ func (s *Server) observe() *monitor.Observation {
 		Estimates:  s.clocks.estimates(nil),
 		Troubles:   s.troubles(),
 	}
+	seen.Drops["port"]["send_refused"] += s.egress.Refused()
 	seen.FeedClash = s.clash.Load() != nil
 	if s.replica != nil {
 		seen.Replica = new(s.replica.Status())

@@ -44,6 +44,7 @@ type Server struct {
 
 	watcher  watcher
 	health   health
+	network  network
 	operator operator
 	roster   atomic.Pointer[[]config.Member]
 	keys     atomic.Pointer[engine.Keyring]
@@ -55,7 +56,7 @@ type Server struct {
 	egress    *egress.Writer
 	clocks    *clocks
 	rerequest *rerequest.Server
-	detector  *clash.Detector // nil if it cannot listen
+	detector  clash.Detector
 	web       *web
 	waiter    *dataplane.Waiter
 
@@ -84,7 +85,7 @@ type Info struct {
 // Open opens every socket, in the calling goroutine. Run must follow, and closes them.
 func Open(settings *config.Config, log *slog.Logger) (*Server, error) {
 	s := &Server{config: settings, log: log, stats: newLatest[snapshot](), activity: activity{quiet: lingerQuiet}}
-	for _, step := range []func() error{s.loadRoster, s.openStore, s.openPort, s.checkFeedIsFree, s.openFeed, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
+	for _, step := range []func() error{s.loadRoster, s.openStore, s.openPort, s.openNetwork, s.openFeed, s.surveyNetwork, s.checkFeedIsFree, s.openClocks, s.startEngine, s.openWeb, s.openControl} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.close())
 		}
@@ -127,6 +128,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 	s.receiver.start(helpers, group)
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
 	group.Go(func() error { return s.egress.KeepResolved(helpers, s.log) })
+	group.Go(func() error { return s.watchNetwork(helpers) })
 	s.tendJournal(helpers, group.Go)
 	group.Go(func() error { return s.serveControl(helpers) })
 	group.Go(func() error {
@@ -174,9 +176,10 @@ func (s *Server) openPort() (err error) {
 
 func (s *Server) openFeed() (err error) {
 	s.commits.History = feed.NewHistory(s.config.Rerequest.Memory, 1)
-	if s.egress, err = egress.New(s.port, s.config.Feed.Destinations); err != nil {
+	if s.egress, err = egress.New(s.port, s.network.routes, s.config.Feed); err != nil {
 		return err
 	}
+	s.closers = append(s.closers, s.egress.Close)
 	if s.config.Feed.Offload {
 		s.egress.SendInTrains()
 	}

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -144,10 +145,12 @@ func (s *Server) problem(shown *snapshot) string {
 		return "the ordering thread is stuck"
 	case errors.Is(err, store.ErrFull):
 		return err.Error() + "; make room in " + s.config.Journal.Dir
-	case err != nil:
+	case err != nil && !errors.Is(err, store.ErrNoLeader):
 		return err.Error()
+	case err != nil: // a fault of the network may be the cause
+		return cmp.Or(s.network.state.Load().problem(), err.Error())
 	}
-	return ""
+	return s.network.state.Load().problem()
 }
 
 func (s *Server) status() *monitor.Status {

@@ -24,6 +24,12 @@ func (p *Packer) More() bool { return len(p.blocks) > 0 }
 // Number returns the number of the first message not yet packed.
 func (p *Packer) Number() uint64 { return p.number }
 
+// Least returns the size of a packet with the next message alone.
+func (p *Packer) Least() int {
+	size, _ := mold.Fit(p.blocks, mold.MaxPacket-mold.HeaderSize, 1)
+	return mold.HeaderSize + size
+}
+
 // Next writes a packet of at most mold.MaxPacket bytes into buffer, and returns its size, or
 // 0 if none remains. A shorter buffer gives shorter packets. Next panics if the next block
 // is torn or cannot fit; every message of the feed fits in 1,268 bytes.

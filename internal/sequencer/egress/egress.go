@@ -2,14 +2,17 @@
 package egress
 
 import (
-	"net/netip"
+	"cmp"
+	"errors"
 	"sync/atomic"
 	"time"
 
 	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/sequencer/route"
 	"example.com/tommy/internal/store/ledger"
 )
 
@@ -26,15 +29,20 @@ const (
 
 // Writer gathers one goroutine's datagrams, so that one system call sends many.
 type Writer struct {
-	queue         dataplane.Queue
-	port          *dataplane.Port
-	destinations  atomic.Pointer[[]dataplane.Addr]
-	feeds         int // how many
-	turn          int // the packets that one gets in a row
-	packed        [longestTurn][]byte
-	feed, replies lane
-	packer        feed.Packer
-	err           error
+	outlets      []*outlet // the server's own port, then one for each other interface
+	destinations []destination
+	resolved     atomic.Pointer[[]dataplane.Addr] // for each destination
+	routes       *route.Table
+	packetSize   atomic.Int64
+
+	turn    int // the packets that one destination gets in a row
+	packed  [longestTurn][]byte
+	packer  feed.Packer
+	queued  int // packets of the feed, over all outlets
+	replies []dataplane.Packet
+	err     error
+
+	feedBuffers, replyBuffers [capacity][mold.MaxPacket]byte
 
 	session  mold.Session
 	next     uint64
@@ -43,24 +51,45 @@ type Writer struct {
 	Counts   Counts
 }
 
-type lane struct {
-	packets []dataplane.Packet
-	buffers [capacity][mold.MaxPacket]byte
-}
-
 // Counts says what a Writer has sent, and what a full queue made it drop.
 type Counts struct {
 	FeedPackets uint64
 	Unsent      uint64
 }
 
-// New returns a Writer whose feed is silent until Resume.
-func New(port *dataplane.Port, destinations []netip.AddrPort) (*Writer, error) {
+// New returns a Writer whose feed is silent until Resume. Close it before the port and the routes.
+func New(port *dataplane.Port, routes *route.Table, settings config.Feed) (*Writer, error) {
 	w := &Writer{
-		port: port, queue: port.Queues()[0], feeds: len(destinations), turn: 1, beatWait: idleBeat,
+		outlets: []*outlet{newOutlet(port)}, routes: routes, replies: make([]dataplane.Packet, 0, capacity), turn: 1, beatWait: idleBeat,
 	}
-	w.feed.packets, w.replies.packets = make([]dataplane.Packet, 0, capacity), make([]dataplane.Packet, 0, capacity)
-	return w, w.resolve(destinations)
+	for i, to := range settings.Destinations {
+		through, err := w.outletFor(to.Addr(), settings.Interface(i), settings)
+		if err != nil {
+			return nil, errors.Join(err, w.Close())
+		}
+		w.destinations = append(w.destinations, destination{to, through})
+	}
+	if err := cmp.Or(w.resolve(), w.checkRoutes()); err != nil {
+		return nil, errors.Join(err, w.Close())
+	}
+	return w, nil
+}
+
+// Close closes the sockets that the Writer opened.
+func (w *Writer) Close() (err error) {
+	for _, o := range w.outlets[1:] {
+		err = errors.Join(err, o.port.Close())
+	}
+	return err
+}
+
+// Refused returns how many packets the sockets that the Writer opened could not send.
+func (w *Writer) Refused() (total uint64) {
+	for _, o := range w.outlets[1:] {
+		count, _ := o.port.Refused()
+		total += count
+	}
+	return total
 }
 
 // Resume says where the feed stands. With the zero session there are no heartbeats.
@@ -70,16 +99,19 @@ func (w *Writer) Resume(session mold.Session, next uint64) {
 
 // Send queues a datagram for a client.
 func (w *Writer) Send(to dataplane.Addr, datagram []byte) {
-	buffer := w.reserve(&w.replies, 1)
-	w.replies.packets = append(w.replies.packets, dataplane.Packet{Data: buffer[:copy(buffer, datagram)], Addr: to})
+	if len(w.replies) == capacity {
+		w.sendReplies()
+	}
+	buffer := w.replyBuffers[len(w.replies)][:]
+	w.replies = append(w.replies, dataplane.Packet{Data: buffer[:copy(buffer, datagram)], Addr: to})
 }
 
-// reserve makes room for some packets, and returns the first one's buffer.
-func (w *Writer) reserve(l *lane, packets int) []byte {
-	if len(l.packets)+packets > capacity {
-		w.send(l)
+// reserve makes room for some packets to each feed, and returns the first one's buffer.
+func (w *Writer) reserve(packets int) []byte {
+	if w.queued+packets*len(w.destinations) > capacity {
+		w.sendFeed()
 	}
-	return l.buffers[len(l.packets)][:]
+	return w.feedBuffers[w.queued][:]
 }
 
 // Publish queues a group's messages for each feed.
@@ -87,11 +119,12 @@ func (w *Writer) Publish(group *ledger.Group, now int64) {
 	if group.Count == 0 {
 		return
 	}
+	size := int(w.packetSize.Load())
 	for w.packer.Reset(group.Session, group.First, group.Blocks); w.packer.More(); {
-		w.reserve(&w.feed, w.feeds*w.turn)
+		w.reserve(w.turn)
 		packets := w.packed[:0]
-		for buffers := w.feed.buffers[len(w.feed.packets):]; len(packets) < w.turn && w.packer.More(); buffers = buffers[1:] {
-			packets = append(packets, buffers[0][:w.packer.Next(buffers[0][:])])
+		for buffers := w.feedBuffers[w.queued:]; len(packets) < w.turn && w.packer.More(); buffers = buffers[1:] {
+			packets = append(packets, buffers[0][:w.packer.Next(buffers[0][:max(size, w.packer.Least())])])
 		}
 		w.toFeeds(packets...)
 	}
@@ -103,7 +136,7 @@ func (w *Writer) Heartbeat(now int64) {
 	if now >= w.beatAt && w.session == (mold.Session{}) {
 		w.beatAt = now + idleBeat
 	} else if now >= w.beatAt {
-		w.toFeeds(mold.AppendHeartbeat(w.reserve(&w.feed, w.feeds)[:0], w.session, w.next))
+		w.toFeeds(mold.AppendHeartbeat(w.reserve(1)[:0], w.session, w.next))
 		w.beatWait = min(2*w.beatWait, idleBeat)
 		w.beatAt = now + w.beatWait
 	}
@@ -111,38 +144,62 @@ func (w *Writer) Heartbeat(now int64) {
 
 // EndSession queues the packet that ends the feed.
 func (w *Writer) EndSession() {
-	w.toFeeds(mold.AppendEndOfSession(w.reserve(&w.feed, w.feeds)[:0], w.session, w.next))
+	w.toFeeds(mold.AppendEndOfSession(w.reserve(1)[:0], w.session, w.next))
 }
 
 func (w *Writer) toFeeds(packets ...[]byte) {
-	for _, to := range *w.destinations.Load() {
+	for i, to := range *w.resolved.Load() {
+		o := w.destinations[i].outlet
 		for _, packet := range packets {
-			w.feed.packets = append(w.feed.packets, dataplane.Packet{Data: packet, Addr: to})
+			o.packets = append(o.packets, dataplane.Packet{Data: packet, Addr: to})
 		}
 	}
+	w.queued += len(packets) * len(w.destinations)
 	w.Counts.FeedPackets += uint64(len(packets))
 }
 
 // SendInTrains has each destination get several packets before the next gets any, so that the
 // port can offload them. Otherwise they take turns by the packet.
-func (w *Writer) SendInTrains() { w.turn = min(capacity/w.feeds, longestTurn) }
+func (w *Writer) SendInTrains() { w.turn = min(capacity/len(w.destinations), longestTurn) }
 
 // NextHeartbeat returns when Heartbeat is next due.
 func (w *Writer) NextHeartbeat() int64 { return w.beatAt }
 
 // Flush sends what is queued, the feed first. Once it has failed, it always does.
 func (w *Writer) Flush() error {
-	w.send(&w.feed)
-	w.send(&w.replies)
+	w.sendFeed()
+	w.sendReplies()
 	return w.err
 }
 
-func (w *Writer) send(l *lane) {
-	rest, giveUp := l.packets, int64(0)
-	l.packets = l.packets[:0]
+func (w *Writer) sendFeed() {
+	for _, o := range w.outlets {
+		if len(o.packets) == 0 {
+			continue
+		}
+		before, _ := o.port.Refused()
+		unsent := w.send(o.queue, o.packets)
+		after, _ := o.port.Refused()
+		o.offered.Add(uint64(len(o.packets)))
+		if lost := after - before + unsent; lost > 0 {
+			o.lost.Add(lost)
+		}
+		o.packets = o.packets[:0]
+	}
+	w.queued = 0
+}
+
+func (w *Writer) sendReplies() {
+	w.send(w.outlets[0].queue, w.replies)
+	w.replies = w.replies[:0]
+}
+
+// send returns how many packets the queue had no room for.
+func (w *Writer) send(queue dataplane.Queue, rest []dataplane.Packet) (unsent uint64) {
+	giveUp := int64(0)
 	for len(rest) > 0 && w.err == nil {
 		var sent int
-		sent, w.err = w.queue.Send(rest)
+		sent, w.err = queue.Send(rest)
 		if rest = rest[sent:]; sent > 0 {
 			continue
 		}
@@ -153,4 +210,5 @@ func (w *Writer) send(l *lane) {
 		}
 	}
 	w.Counts.Unsent += uint64(len(rest))
+	return uint64(len(rest))
 }

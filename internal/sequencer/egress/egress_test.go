@@ -10,9 +10,11 @@ import (
 
 	"example.com/tommy/client"
 	"example.com/tommy/dataplane"
+	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/sequencer/egress"
+	"example.com/tommy/internal/sequencer/route"
 	"example.com/tommy/internal/store/ledger"
 )
 
@@ -44,7 +46,9 @@ func TestEachDestinationGetsTheWholeFeed(t *testing.T) {
 				defer subscriber.Close()
 				destinations, subscribers = append(destinations, netip.MustParseAddrPort(free.LocalAddr().String())), append(subscribers, subscriber)
 			}
-			o := must(egress.New(port, destinations))
+			routes := must(route.Open())
+			defer routes.Close()
+			o := must(egress.New(port, routes, config.Feed{Destinations: destinations}))
 			o.Resume(group.Session, 1)
 			if offload {
 				o.SendInTrains()

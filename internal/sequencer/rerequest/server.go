@@ -8,13 +8,17 @@ import (
 	"net/netip"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"example.com/tommy/internal/protocol/mold"
+	"example.com/tommy/internal/sequencer/route"
 )
 
 // Server is a Responder on a kernel socket, with a goroutine of its own.
 type Server struct {
 	responder *Responder
 	conn      *net.UDPConn
+	sizes     sizes
 	done      chan struct{}
 }
 
@@ -32,6 +36,16 @@ func Listen(config Config) (*Server, error) {
 	// One lost packet makes every subscriber ask at once. A smaller buffer only costs retries.
 	_ = conn.SetReadBuffer(4 << 20)
 	s := &Server{responder: responder, conn: conn, done: make(chan struct{})}
+	if local := s.LocalAddr().Addr().Unmap(); local.IsUnspecified() {
+		err = learnAddressAsked(conn, local)
+	}
+	if err == nil {
+		s.sizes.known = map[netip.Addr]int{}
+		s.sizes.routes, err = route.Open()
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("re-request server: %w", err), conn.Close())
+	}
 	go s.serve()
 	return s, nil
 }
@@ -40,8 +54,9 @@ func (s *Server) serve() {
 	defer close(s.done)
 	start := time.Now()
 	request := make([]byte, mold.HeaderSize+1) // the extra byte reveals a longer datagram
+	control, bound := make([]byte, unix.CmsgSpace(unix.SizeofInet6Pktinfo)), s.LocalAddr().Addr().Unmap()
 	for {
-		size, source, err := s.conn.ReadFromUDPAddrPort(request)
+		size, controlSize, _, source, err := s.conn.ReadMsgUDPAddrPort(request, control)
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -49,8 +64,11 @@ func (s *Server) serve() {
 			s.responder.counters[receiveErrors].Add(1)
 			continue
 		}
-		if reply := s.responder.Answer(int64(time.Since(start)), source.Addr(), request[:size]); reply != nil {
-			if _, err := s.conn.WriteToUDPAddrPort(reply, source); err != nil {
+		now := int64(time.Since(start))
+		if reply := s.responder.Answer(now, source.Addr(), request[:size]); reply != nil {
+			local := turnAround(control[:controlSize], bound)
+			reply = shorten(reply, s.sizes.between(local, source.Addr().Unmap(), now))
+			if _, _, err := s.conn.WriteMsgUDPAddrPort(reply, control[:controlSize], source); err != nil {
 				s.responder.counters[sendErrors].Add(1)
 			}
 		}
@@ -74,5 +92,6 @@ func (s *Server) Close() error {
 	err := s.conn.Close()
 	<-s.done
 	s.responder.closeArchive()
+	s.sizes.routes.Close()
 	return err
 }

@@ -7,8 +7,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -36,36 +36,43 @@ func (e *Error) Error() string {
 	return fmt.Sprintf("another server, at %s, publishes session %q on the feed's group %s", e.Source, e.Session, e.Group)
 }
 
-// Detector is a member of the groups only while it listens, since a member pays for each packet
-// of its own feed. It is for one goroutine at a time.
-type Detector struct {
-	device  int
-	sockets map[netip.AddrPort]int
+// Group is a multicast group on one interface and no other.
+type Group struct {
+	netip.AddrPort
+	Interface int // its index
 }
 
-// Open prepares to listen to those destinations that are groups, on one interface and no other.
-func Open(device *net.Interface, destinations []netip.AddrPort) (*Detector, error) {
-	d := &Detector{sockets: map[netip.AddrPort]int{}}
-	for _, group := range destinations {
-		group = netip.AddrPortFrom(group.Addr().Unmap(), group.Port())
-		if _, open := d.sockets[group]; open || !group.Addr().IsMulticast() {
+// Detector is a member of the groups only while it listens, since a member pays for each packet
+// of its own feed. Its zero value has no groups. It is for one goroutine at a time.
+type Detector struct {
+	groups  []Group
+	sockets map[Group]int
+}
+
+// SetGroups says where to listen. It opens sockets, in the calling thread, only if that has changed.
+func (d *Detector) SetGroups(groups []Group) error {
+	if slices.Equal(groups, d.groups) {
+		return nil
+	}
+	if err := d.Close(); err != nil {
+		return err
+	}
+	d.groups, d.sockets = groups, map[Group]int{}
+	for _, group := range groups {
+		if _, open := d.sockets[group]; open {
 			continue
 		}
-		if device == nil {
-			return nil, errors.New("the feed's interface is not known; set interface")
-		}
-		d.device = device.Index
 		if err := d.open(group); err != nil {
-			return nil, errors.Join(fmt.Errorf("bind to %s: %w", group, err), d.Close())
+			return errors.Join(fmt.Errorf("bind to %s: %w", group, err), d.Close())
 		}
 	}
-	return d, nil
+	return nil
 }
 
-func (d *Detector) open(group netip.AddrPort) error {
+func (d *Detector) open(group Group) error {
 	ip, port := group.Addr(), int(group.Port())
 	family, level, all := unix.AF_INET6, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL
-	var address unix.Sockaddr = &unix.SockaddrInet6{Addr: ip.As16(), Port: port, ZoneId: uint32(d.device)}
+	var address unix.Sockaddr = &unix.SockaddrInet6{Addr: ip.As16(), Port: port, ZoneId: uint32(group.Interface)}
 	if ip.Is4() {
 		family, level, all = unix.AF_INET, unix.IPPROTO_IP, unix.IP_MULTICAST_ALL
 		address = &unix.SockaddrInet4{Addr: ip.As4(), Port: port}
@@ -75,6 +82,12 @@ func (d *Detector) open(group netip.AddrPort) error {
 		return err
 	}
 	d.sockets[group] = fd
+	// IPv6 gives a member a group's packets from every interface on which anyone has joined it.
+	if ip.Is6() {
+		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, group.Interface); err != nil {
+			return err
+		}
+	}
 	return errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), unix.SetsockoptInt(fd, level, all, 0), unix.Bind(fd, address))
 }
 
@@ -83,24 +96,25 @@ func (d *Detector) Close() (err error) {
 	for _, fd := range d.sockets {
 		err = errors.Join(err, unix.Close(fd))
 	}
+	*d = Detector{}
 	return err
 }
 
 // Listen takes a quarter of a second to find a live session other than own, which may be zero.
 func (d *Detector) Listen(ctx context.Context, own mold.Session) (found *Error, err error) {
 	for group, fd := range d.sockets {
-		if err := errors.Join(ignore(fd, own), d.setMember(fd, group.Addr(), true)); err != nil {
-			_ = d.setMember(fd, group.Addr(), false)
+		if err := errors.Join(ignore(fd, own), setMember(fd, group, true)); err != nil {
+			_ = setMember(fd, group, false)
 			return nil, fmt.Errorf("join %s: %w", group, err)
 		}
-		defer func() { err = errors.Join(err, d.setMember(fd, group.Addr(), false)) }()
-		look(fd, group) // what is left from the last time
+		defer func() { err = errors.Join(err, setMember(fd, group, false)) }()
+		look(fd, group.AddrPort) // what is left from the last time
 	}
 	heard := map[Error]bool{}
 	for looks := window / lookInterval; looks > 0 && len(d.sockets) > 0 && ctx.Err() == nil; looks-- {
 		time.Sleep(lookInterval)
 		for group, fd := range d.sockets {
-			for other := range look(fd, group) {
+			for other := range look(fd, group.AddrPort) {
 				if heard[other] {
 					return &other, nil
 				}
@@ -136,15 +150,15 @@ func look(fd int, group netip.AddrPort) map[Error]bool {
 	return senders
 }
 
-func (d *Detector) setMember(fd int, group netip.Addr, member bool) error {
+func setMember(fd int, group Group, member bool) error {
 	option4, option6 := unix.IP_DROP_MEMBERSHIP, unix.IPV6_LEAVE_GROUP
 	if member {
 		option4, option6 = unix.IP_ADD_MEMBERSHIP, unix.IPV6_JOIN_GROUP
 	}
-	if group.Is4() {
-		return unix.SetsockoptIPMreqn(fd, unix.IPPROTO_IP, option4, &unix.IPMreqn{Multiaddr: group.As4(), Ifindex: int32(d.device)})
+	if group.Addr().Is4() {
+		return unix.SetsockoptIPMreqn(fd, unix.IPPROTO_IP, option4, &unix.IPMreqn{Multiaddr: group.Addr().As4(), Ifindex: int32(group.Interface)})
 	}
-	return unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, option6, &unix.IPv6Mreq{Multiaddr: group.As16(), Interface: uint32(d.device)})
+	return unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, option6, &unix.IPv6Mreq{Multiaddr: group.Addr().As16(), Interface: uint32(group.Interface)})
 }
 
 // ignore has the kernel drop a session's packets, so that a busy feed cannot crowd out a stranger's heartbeat.

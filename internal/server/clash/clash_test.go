@@ -46,8 +46,8 @@ func TestOnlyALiveStrangerOnTheFeedsInterfaceIsFound(t *testing.T) {
 				if err != nil {
 					return err
 				}
-				detector, err := Open(device, []netip.AddrPort{group})
-				if err != nil {
+				var detector Detector
+				if err := detector.SetGroups([]Group{{group, device.Index}}); err != nil {
 					return err
 				}
 				defer detector.Close()
@@ -66,8 +66,5 @@ func TestOnlyALiveStrangerOnTheFeedsInterfaceIsFound(t *testing.T) {
 		if own, elsewhere := listen(lab.Server.Interface, live), listen("lo", ended); own != nil || elsewhere != nil {
 			t.Errorf("as its own session: %v; on another interface: %v", own, elsewhere)
 		}
-	}
-	if _, err := Open(nil, []netip.AddrPort{netip.MustParseAddrPort("239.77.0.1:7410")}); err == nil {
-		t.Error("it would listen without an interface")
 	}
 }

@@ -71,6 +71,10 @@ func (observe collector) Collect(out chan<- prometheus.Metric) {
 		has := slices.ContainsFunc(seen.Troubles, func(t Trouble) bool { return t.Kind == kind })
 		s.flag("storage_trouble", "1 while the history or its storage has this kind of trouble.", has, "kind", string(kind))
 	}
+	for _, kind := range networkKinds {
+		has := slices.ContainsFunc(seen.Troubles, func(t Trouble) bool { return t.Kind == kind })
+		s.flag("network_trouble", "1 while the server's network has this kind of trouble.", has, "kind", string(kind))
+	}
 	s.flag("ready", "1 while /readyz answers 200.", seen.Problem == "")
 	s.counter("log_lines_suppressed_total", "Log lines that the rate limit dropped.", suppressedLines.Load())
 	for _, member := range seen.Roster {

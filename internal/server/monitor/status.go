@@ -27,7 +27,7 @@ type Status struct {
 	Session string `json:"session"`
 
 	Fallback string    `json:"fallback,omitempty"` // why UDP stands in for AF_XDP
-	Troubles []Trouble `json:"troubles,omitempty"` // of the storage; some leave it ready
+	Troubles []Trouble `json:"troubles,omitempty"` // of the storage and the network; some leave it ready
 
 	EventsPerSecond  float64 `json:"events_per_second"`
 	BatchesPerSecond float64 `json:"batches_per_second"`

@@ -32,7 +32,7 @@ type Status struct {
 	Format  uint8    `json:"format"` // the newest of groups that it reads; absent means 1
 	Members []Member `json:"members"`
 	Senders int      `json:"senders"`           // how many it hears
-	Problem string   `json:"problem,omitempty"` // why it cannot store
+	Problem string   `json:"problem,omitempty"` // why it cannot store, hear or send
 }
 
 // Member is a replica in the cluster's configuration.
@@ -63,6 +63,8 @@ func (n *Node) Status() Status {
 	status.Senders = int(n.senders.Load())
 	if problem := n.Problem(); problem != nil && !errors.Is(problem, store.ErrNoLeader) {
 		status.Problem = problem.Error()
+	} else {
+		status.Problem = n.networkFault()
 	}
 	if n.Untrusted() != nil {
 		status.Role = "untrusted"
@@ -116,7 +118,7 @@ func (n *Node) reconcile() {
 			if format = min(format, status.Format); err != nil {
 				continue // it is down, which Raft deals with
 			}
-			if n.hearsFarMore(status) && n.canLead(member, status, reached) == nil {
+			if (n.networkFault() != "" || n.hearsFarMore(status)) && n.canLead(member, status, reached) == nil {
 				better = append(better, member)
 			}
 			if err := n.reconcileWith(r, member, status, reached); err != nil {

@@ -64,6 +64,7 @@ type Node struct {
 	handovers chan handover
 	handingTo atomic.Pointer[attempt]
 	senders   atomic.Int64 // how many it hears
+	network   atomic.Value // a string: why it cannot hear or send
 	stopping  chan struct{}
 }
 

@@ -66,16 +66,29 @@ func (n *Node) canLead(member Member, status Status, reached uint64) error {
 // SetSenders says how many senders this replica hears. Any goroutine may call it.
 func (n *Node) SetSenders(heard int) { n.senders.Store(int64(heard)) }
 
+// SetNetworkFault says why this replica cannot hear senders or send the feed, or with nothing that
+// it can. It then leads only while no other can. Any goroutine may call it.
+func (n *Node) SetNetworkFault(fault string) { n.network.Store(fault) }
+
+func (n *Node) networkFault() string {
+	fault, _ := n.network.Load().(string)
+	return fault
+}
+
 // hearsFarMore reports whether a follower hears over twice the leader's senders. No two replicas
 // can each say that of the other, so the lead does not go back and forth.
 func (n *Node) hearsFarMore(follower Status) bool {
 	return int64(follower.Senders) > 2*n.senders.Load()
 }
 
-// yield hands the lead to one of some members that hear far more senders.
+// yield hands the lead to one of some members whose network is better.
 func (n *Node) yield(better []Member) {
-	n.config.Log.Error("handing over, since other replicas hear senders that this one does not", "senders_heard", n.senders.Load(),
-		"fix", "check the network between this host and the gateways")
+	if fault := n.networkFault(); fault != "" {
+		n.config.Log.Error("handing over", "because", fault)
+	} else {
+		n.config.Log.Error("handing over, since other replicas hear senders that this one does not", "senders_heard", n.senders.Load(),
+			"fix", "check the network between this host and the gateways")
+	}
 	if err := n.transfer(better); err != nil {
 		n.config.Log.Warn("cannot hand over yet", "error", err)
 	}

@@ -15,6 +15,7 @@ import (
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/sequencer/egress"
 	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/sequencer/route"
 	"example.com/tommy/internal/store/journal"
 	"example.com/tommy/internal/store/ledger"
 	"example.com/tommy/internal/tools/inspect"
@@ -38,6 +39,7 @@ type player struct {
 
 	// Of the session being played.
 	session   mold.Session
+	routes    *route.Table
 	publisher *egress.Writer
 	history   *feed.History
 	archive   *journal.Archive
@@ -66,6 +68,10 @@ func Run(ctx context.Context, disk journal.Disk, settings *config.Config, option
 		return 0, err
 	}
 	defer p.port.Close()
+	if p.routes, err = route.Open(); err != nil {
+		return 0, err
+	}
+	defer p.routes.Close()
 	_, err = inspect.Walk(ctx, reader, func(group *ledger.Group) error { return p.play(ctx, group) })
 	if err == nil && p.publisher == nil {
 		return 0, fmt.Errorf("the journal has no session %q; its last is %s", options.Session, reader.Ledger.Session)
@@ -108,7 +114,7 @@ func (p *player) play(ctx context.Context, group *ledger.Group) error {
 func (p *player) begin(first *ledger.Group) (err error) {
 	p.session, p.due, p.lastTime = first.Session, clock.Now(), first.Time
 	p.history, p.archive = feed.NewHistory(p.settings.Rerequest.Memory, first.First), journal.NewArchive(p.disk, p.session)
-	if p.publisher, err = egress.New(p.port, p.settings.Feed.Destinations); err != nil {
+	if p.publisher, err = egress.New(p.port, p.routes, p.settings.Feed); err != nil {
 		return err
 	}
 	p.publisher.Resume(p.session, first.First)
@@ -140,5 +146,5 @@ func (p *player) closeSession() error {
 	}
 	server := p.rerequest
 	p.rerequest = nil
-	return errors.Join(server.Close(), p.archive.Close())
+	return errors.Join(server.Close(), p.archive.Close(), p.publisher.Close())
 }
