@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -90,6 +91,24 @@ func TestXDPSendsNothingTooLargeForTheRoute(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestXDPLearnsThePathMTUFromARouter(t *testing.T) {
+	lab := newLab(t, 1)
+	changeLink(t, lab.Client, func(netlink.Link) error {
+		narrow := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "narrow0", MTU: 1400, Flags: net.FlagUp}}
+		return errors.Join(netlink.LinkAdd(narrow),
+			netlink.AddrAdd(narrow, &netlink.Addr{IPNet: &net.IPNet{IP: net.IP{10, 78, 0, 1}, Mask: net.CIDRMask(24, 32)}}),
+			os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0))
+	})
+	changeLink(t, lab.Server, func(netlink.Link) error { return netlink.RouteAdd(&netlink.Route{Gw: lab.Client.IPv4.AsSlice()}) })
+	port, far := open(t, lab.Server, fallbackConfig(lab.Server, lab.Server.IPv4)), at(netip.MustParseAddr("10.78.0.5"))
+	full := Packet{datagram(0, maxPayload), resolve(t, port, far)}
+	if full.needsKernel() {
+		t.Fatal("the path was narrow from the start")
+	}
+	send(t, port.Queues()[0], full)
+	eventually(t, "the router's report", func() bool { return resolve(t, port, far).excess == maxPayload-(1400-28) })
 }
 
 // The kernel drops a packet that is redirected to another queue's socket, after the program has

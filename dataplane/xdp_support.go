@@ -12,12 +12,11 @@ import (
 )
 
 var (
-	// aggregates hand an XDP program down to their members, or may change which member is in use.
-	// A socket hears only the device that it is bound to.
-	aggregates = []string{"bond", "team"}
+	// masters take over the traffic of their members, and choose which member sends.
+	masters = []string{"bond", "team", "bridge"}
 	// stacked devices get their packets from the kernel's stack, so AF_XDP bypasses nothing there.
 	stacked = []string{
-		"bridge", "openvswitch", "vlan", "macvlan", "macvtap", "ipvlan", "ipvtap", "macsec", "hsr", "vrf",
+		"team", "bridge", "openvswitch", "vlan", "macvlan", "macvtap", "ipvlan", "ipvtap", "macsec", "hsr", "vrf",
 		"vxlan", "geneve", "gre", "gretap", "ip6gre", "ip6gretap", "ipip", "sit", "ip6tnl", "vti", "vti6", "xfrm", "wireguard", "tuntap",
 	}
 	// cannotRedirect are drivers that run XDP and drop what it redirects. Since Linux 6.3 a driver says so itself.
@@ -42,15 +41,15 @@ func findObstacle(device *net.Interface) (*obstacle, error) {
 		if err != nil {
 			return nil, fmt.Errorf("inspect the master of %s: %w", device.Name, err)
 		}
-		if kind := master.Type(); kind == "bridge" || slices.Contains(aggregates, kind) {
+		if kind := master.Type(); slices.Contains(masters, kind) {
 			return &obstacle{use: index, reason: fmt.Sprintf("%s is a member of the %s %s, and AF_XDP would not follow traffic to the other members",
 				device.Name, kind, master.Attrs().Name)}, nil
 		}
 	}
 	found := &obstacle{use: device.Index}
 	switch kind := link.Type(); {
-	case slices.Contains(aggregates, kind):
-		found.deaf, found.reason = kind == "bond", fmt.Sprintf("%s is a %s, and an AF_XDP socket on it does not hear its members", device.Name, kind)
+	case kind == "bond": // it hands the program down, and a socket hears only the device that it is bound to
+		found.deaf, found.reason = true, device.Name+" is a bond, and an AF_XDP socket on it does not hear its members"
 	case slices.Contains(stacked, kind):
 		found.reason = fmt.Sprintf("%s is a virtual device (%s), and AF_XDP needs the NIC itself", device.Name, kind)
 	default:
