@@ -15,6 +15,7 @@ import (
 	"github.com/vishvananda/netns"
 
 	"example.com/tommy/client"
+	"example.com/tommy/internal/config/keys"
 	"example.com/tommy/internal/lab/netlab"
 	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/lab/testenv"
@@ -299,4 +300,58 @@ func TestLeaderWhoseFeedIsRefusedHandsOver(t *testing.T) {
 	nft("delete table ip mute")
 	s.progress()
 	s.check()
+}
+
+func TestBurstFitsThePathsMTU(t *testing.T) {
+	for _, mtu := range []int{1460, 1400} {
+		t.Run(fmt.Sprint(mtu), func(t *testing.T) {
+			onEachPath(t, func(s networkFixture) {
+				const events, headers = 2900, 28
+				for _, host := range []*netlab.Host{s.here, s.peer} {
+					s.ip(host, "route replace 224.0.0.0/4 dev tommy0 mtu %[1]d; route replace 10.77.0.0/24 dev tommy0 mtu %[1]d", mtu)
+				}
+				s.start(1)
+				feed, subscriber := s.join("tommy0", s.rig.Feeds[0]), s.subscribe(1, client.SubscriberConfig{From: 1})
+				var sender *client.Sender
+				s.must(s.peer.Do(func() (err error) {
+					sender, err = client.Dial(s.ctx, client.SenderConfig{Client: 1, KeyFile: keys.Path(s.rig.Keys, 1), Sequencers: s.rig.Sequencers()})
+					return err
+				}))
+				var sent []string
+				for i := range events {
+					sent = append(sent, fmt.Sprint("order", i))
+					_, err := sender.Send(s.ctx, []byte(sent[i]))
+					s.must(err)
+				}
+				s.must(errors.Join(sender.Flush(s.ctx), sender.Close()))
+				s.expect(subscriber, sent, nil)
+
+				largest := 0
+				for packet := make([]byte, mold.MaxPacket); ; {
+					size, err := feed.Read(packet)
+					s.must(err)
+					largest = max(largest, size)
+					if header, _ := mold.ParseHeader(packet[:size]); header.First > events {
+						break
+					}
+				}
+				reply, room := len(s.ask(s.single.Rerequest, 1)), mtu-headers
+				if largest > room || reply > room || reply < room-100 {
+					s.Errorf("the feed's largest packet has %d bytes and a reply %d, and the path takes %d", largest, reply, room)
+				}
+			})
+		})
+	}
+}
+
+func TestMessageOverTheMTUStillArrives(t *testing.T) {
+	onEachPath(t, func(s networkFixture) {
+		s.ip(s.here, "route replace 224.0.0.0/4 dev tommy0 mtu 600; route replace 10.77.0.0/24 dev tommy0 mtu 600")
+		s.start(1)
+		feedOnly, err := s.rig.Subscribe(client.SubscriberConfig{Rerequest: []string{}, From: 1})
+		s.must(err)
+		sent := s.publish(1, "order", 20, 1)
+		s.expect(feedOnly, sent, nil)
+		s.expect(s.subscribe(1, client.SubscriberConfig{From: 1}), sent, nil)
+	})
 }

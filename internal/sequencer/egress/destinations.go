@@ -101,7 +101,7 @@ func (w *Writer) KeepResolved(ctx context.Context, log *slog.Logger) error {
 	for failing := make([]bool, len(w.destinations)); ; {
 		for i, d := range w.destinations {
 			if ctx.Err() != nil {
-				return nil
+				break
 			}
 			to, err := d.outlet.port.Resolve(d.AddrPort)
 			if err != nil && !failing[i] {
