@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"os"
 	"path"
 	"path/filepath"
@@ -15,6 +16,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"example.com/tommy/dataplane"
 	"example.com/tommy/internal/config"
 )
 
@@ -36,6 +38,7 @@ func Gather(settings *config.Config) (*Facts, error) {
 	}
 	f.PointersErr = tryPointers()
 	f.Link.Driver, f.Link.StripsTags, f.Link.DriverErr = readDriver(f.Link.Name)
+	f.Link.Obstacle, f.Link.Deaf, f.Link.ObstacleErr = dataplane.Obstacle(&net.Interface{Index: link.Attrs().Index, Name: f.Link.Name})
 	f.Link.VLAN, f.Link.VLANErr = findVLAN(link.Attrs().Index, settings.Listen.Addr())
 	for _, to := range settings.Feed.Destinations {
 		f.Routes = append(f.Routes, findRoute(to.Addr(), link.Attrs().Index))

@@ -107,6 +107,20 @@ func expectNativeCopy(t *testing.T, findings []Finding) {
 	expect(t, findings, "xdp mode", OK, "native copy")
 }
 
+func TestBondAndItsMember(t *testing.T) {
+	member := newVeth(t)
+	bond := netlink.NewLinkBond(netlink.NewLinkAttrs())
+	bond.Name = "bond5"
+	testenv.Feature(t, "bonding", member.Do(func() error { return netlink.LinkAdd(bond) }))
+	member.change(member.Host, netlink.LinkSetDown)
+	member.change(member.Host, func(link netlink.Link) error { return netlink.LinkSetMaster(link, bond) })
+	expect(t, member.examine(), "xdp mode", Warn, "member of the bond bond5")
+	var findings []Finding
+	must(t, member.Do(func() (err error) { findings, err = examine(bond.Name); return err }))
+	expect(t, findings, "xdp mode", Warn, "falls back to UDP: bond5 is a bond")
+	expect(t, findings, "memlock", OK, "locks nothing")
+}
+
 func TestStrippedTags(t *testing.T) {
 	v := newVeth(t)
 	vlan, err := v.AddVLAN(5)

@@ -69,9 +69,10 @@ var checks = []struct {
 // checker is facts beside the settings that they must serve.
 type checker struct {
 	*Facts
-	settings *config.Config
-	needXDP  Verdict // for something that only AF_XDP needs; OK on the UDP path
-	dev      string  // the interface's name, as a word of a command
+	settings  *config.Config
+	needXDP   Verdict // for something that only AF_XDP needs; OK on the UDP path
+	fallsBack bool    // the server would use UDP in place of AF_XDP
+	dev       string  // the interface's name, as a word of a command
 }
 
 // Judge returns a finding for each check. Unless the data path was chosen, what only AF_XDP needs
@@ -82,6 +83,9 @@ func Judge(facts *Facts, settings *config.Config, pathChosen bool) []Finding {
 		e.needXDP = Fail
 	} else if !pathChosen {
 		e.needXDP = Warn
+	}
+	if e.needXDP != OK && facts.Link.Obstacle != "" && settings.XDP.Mode == "auto" {
+		e.needXDP, e.fallsBack = OK, true
 	}
 	findings := make([]Finding, len(checks))
 	for i, check := range checks {

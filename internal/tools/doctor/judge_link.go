@@ -27,12 +27,20 @@ func (e *checker) xdpMode() Finding {
 	link, wanted := e.Link, e.settings.XDP.Mode
 	const other = `choose a NIC whose driver has it, or set xdp.mode = "auto"`
 	switch {
+	case e.fallsBack:
+		return found(Warn, "it falls back to UDP: %s", link.Obstacle).fix(`choose another interface, or accept it with datapath = "udp"`)
 	case !link.Ethernet:
 		return e.forXDP("no AF_XDP, as %s is not Ethernet", e.dev).fix(`choose another interface, or set datapath = "udp"`)
 	case e.needXDP == OK:
 		return found(OK, "not used on the UDP path")
 	case wanted == "generic":
 		return found(OK, "generic, as configured")
+	case link.ObstacleErr != nil:
+		return unreadable("what kind of device it is", link.ObstacleErr).fix("ip -details link show dev %s", e.dev)
+	case link.Deaf:
+		return e.forXDP("%s", link.Obstacle).fix(`choose another interface, or set xdp.mode = "auto"`)
+	case link.Obstacle != "" && (link.Native || link.FeaturesErr != nil):
+		return found(Warn, "%s", link.Obstacle).fix(`choose another interface, or set xdp.mode = "auto"`)
 	case link.FeaturesErr != nil:
 		return unreadable("the driver's modes, which Linux reports from 6.3", link.FeaturesErr).fix("read the mode in tommy status once it runs")
 	case !link.Native && (wanted == "copy" || wanted == "zero-copy"):

@@ -96,6 +96,11 @@ func TestVerdicts(t *testing.T) {
 		},
 		"xdp mode": {
 			{Fail, "not Ethernet", func(h *host) { h.Link.Ethernet = false }},
+			{Warn, "falls back to UDP: cannot redirect", func(h *host) { h.Link.Obstacle, h.Link.Deaf = "cannot redirect", true }},
+			{Fail, "cannot redirect", func(h *host) { h.Link.Obstacle, h.Link.Deaf, h.XDP.Mode = "cannot redirect", true, "copy" }},
+			{Warn, "a member", func(h *host) { h.Link.Obstacle, h.XDP.Mode = "a member", "copy" }},
+			{OK, "not used", func(h *host) { h.Link.Obstacle, h.Datapath = "a bond", "udp" }},
+			{Warn, "could not see", func(h *host) { h.Link.ObstacleErr = hidden }},
 			{OK, "not used", func(h *host) { h.Link.Native, h.Datapath = false, "udp" }},
 			{Warn, "generic", func(h *host) { h.Link.Native = false }},
 			{OK, "generic", func(h *host) { h.Link.Native, h.XDP.Mode = false, "generic" }},
