@@ -200,10 +200,10 @@ func (q *xdpQueue) flush() error {
 			q.dropped.Add(1)
 		case q.progress() != before:
 			unseen = 0
-		case errno != unix.EAGAIN || unseen >= q.queued-q.tx.consumer.Load():
+		case errno == unix.EAGAIN && unseen < q.queued-q.tx.consumer.Load():
+			unseen += perKick // it may have taken a batch that the device has yet to finish
+		default:
 			return nil
-		default: // it may have taken a batch that the device has yet to finish
-			unseen += perKick
 		}
 	}
 	return nil

@@ -2,6 +2,7 @@ package server
 
 import (
 	"net"
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
@@ -68,7 +69,7 @@ func TestFallbackIsServedAndShown(t *testing.T) {
 	s.start()
 	s.exchange(map[uint16]*client.Sender{1: s.dial(1)}, s.subscribe(), 10)
 	metrics := httptest.NewRecorder()
-	monitor.Metrics(s.server.observe).ServeHTTP(metrics, httptest.NewRequest("GET", "/metrics", nil))
+	monitor.Metrics(s.server.observe).ServeHTTP(metrics, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	shown := s.server.Info().Datapath + " " + s.server.status().Text(0) + metrics.Body.String()
 	for _, want := range []string{"udp ready", "UDP instead of AF_XDP: bridge0 is a virtual device (bridge)", "\ntommy_datapath_fallback 1\n"} {
 		if !strings.Contains(shown, want) {
