@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,11 @@ import (
 
 // MaxPayload is the most bytes that one event carries.
 const MaxPayload = wire.MaxPayload
+
+// ErrTooLarge means that an accepted event is too large for the path to the sequencer, and holds
+// up those after it. Send and Flush wrap it with the MTU that is needed. The sender keeps trying,
+// and takes events again once that one is through.
+var ErrTooLarge = sender.ErrTooLarge
 
 // closeTimeout is how long Close waits for the events that are not done.
 const closeTimeout = 5 * time.Second
@@ -160,6 +166,9 @@ func (s *Sender) accept(ctx context.Context, at time.Time, payload []byte) (uint
 	if len(payload) > MaxPayload {
 		return 0, fmt.Errorf("a payload of %d bytes is over the limit of %d; split or shorten it", len(payload), MaxPayload)
 	}
+	if err := s.machine.Blocked(); err != nil {
+		return 0, err
+	}
 	for !s.closing && !s.machine.HasRoom(len(payload)) {
 		s.machine.Transmit(clock.Now())
 		if err := s.await(ctx); err != nil {
@@ -226,7 +235,7 @@ func (s *Sender) Stats() SenderStats {
 
 // await gives up the lock until there is news. It fails if there can be none.
 func (s *Sender) await(ctx context.Context) error {
-	if err := s.machine.Err(); err != nil {
+	if err := cmp.Or(s.machine.Err(), s.machine.Blocked()); err != nil {
 		return err
 	}
 	if s.changed == nil {

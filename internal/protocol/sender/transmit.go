@@ -36,6 +36,7 @@ type flow struct {
 	resentThrough uint64
 	resentAt      int64
 	backoff       uint8
+	path          path
 }
 
 func (f *flow) allowed() uint64 { return min(f.window, f.share) }
@@ -72,11 +73,12 @@ func (m *Machine) request() (request wire.Request) {
 	return request
 }
 
+// pack fills one datagram. An event that exceeds the room goes alone.
 func (m *Machine) pack(first, through uint64) wire.Events {
-	events := wire.Events{First: first, Records: m.records}
+	events, room := wire.Events{First: first, Records: m.records}, m.flow.path.room()
 	for number := first; number <= through && int(events.Count) < m.config.PerDatagram; number++ {
 		_, record := m.store.get(number)
-		if len(events.Records)+len(record) > wire.MaxRecords {
+		if events.Count > 0 && len(events.Records)+len(record) > room {
 			break
 		}
 		events.Records = append(events.Records, record...)
@@ -125,6 +127,7 @@ func (m *Machine) onAck(l *link, body []byte, now int64) bool {
 	m.buffer = min(int(ack.Buffer), m.store.size)
 	m.heartbeatInterval = max(int64(ack.HeartbeatMicros), 100) * int64(time.Microsecond)
 
+	m.flow.path.small = m.flow.path.small && now < m.flow.path.smallUntil
 	m.onReceived(ack.Received)
 	m.onDone(ack)
 	m.resend(ack.Gaps[:ack.GapCount], now)
@@ -189,6 +192,7 @@ func (m *Machine) resend(gaps []wire.Range, now int64) {
 			f.backoff = min(f.backoff+1, maxBackoff)
 		}
 		f.resentThrough, f.resentAt = 0, now
+		f.path.repairing(m.received+1, now)
 	}
 	budget := f.allowed()
 	for _, gap := range gaps {
