@@ -30,7 +30,8 @@ const closeTimeout = 5 * time.Second
 // SenderConfig describes one client of a sequencer.
 type SenderConfig struct {
 	// Sequencers holds the sequencer's host:port, or that of each replica of a cluster; the sender
-	// finds the leader by itself. The default is 127.0.0.1:7400.
+	// finds the leader by itself, and looks a name up again while it gets no answer there.
+	// The default is 127.0.0.1:7400.
 	Sequencers []string
 	// Client is this sender's id, from 1 to 1024. One sender uses an id at a time: a newer
 	// login replaces an older one.
@@ -81,6 +82,8 @@ type SenderStats struct {
 	Paused bool
 	// ClockError is why the time daemon or the NIC clock could not be read, the last time.
 	ClockError error
+	// NameError is why the name of a sequencer that is silent could not be followed, the last time.
+	NameError error
 	// Last is the highest number in use; just after Dial, the last that was ever sequenced.
 	Last uint64
 	// Done is the number up to which each event is on the feed or was rejected.
@@ -95,17 +98,18 @@ type SenderStats struct {
 // Sender sends one client's events. It is safe for concurrent use; events take their order
 // from the order of the calls.
 type Sender struct {
-	config    SenderConfig
-	conn      *net.UDPConn
-	replicas  []netip.AddrPort // nil with one sequencer, to which conn is connected
-	responder *ptp.Responder
-	reporter  *reporter
-	reporting sync.WaitGroup
-	stopped   chan struct{}
+	config     SenderConfig
+	conn       *net.UDPConn
+	responder  *ptp.Responder
+	reporter   *reporter
+	background sync.WaitGroup
+	stopped    chan struct{}
 
 	// One lock covers the stamp and the number, so no heartbeat overtakes a stamped event.
 	mu         sync.Mutex
 	machine    *sender.Machine
+	remotes    []netip.AddrPort // by replica; with only one, conn is connected to it
+	nameErrs   [wire.MaxReplicas]error
 	changed    chan struct{} // closed on news from the sequencer; nil while nobody waits
 	rejections []Rejection   // not yet given to OnReject
 	told       uint64        // all rejections up to here have been reported
@@ -193,7 +197,7 @@ func (s *Sender) Flush(ctx context.Context) error {
 	s.tick()
 	for s.told < last {
 		if err := s.await(ctx); err != nil {
-			return fmt.Errorf("events %d to %d are not acknowledged, and may or may not be on the feed: %w", s.told+1, last, err)
+			return fmt.Errorf("events %d to %d are not acknowledged, and may or may not be on the feed: %w", s.told+1, last, errors.Join(err, errors.Join(s.nameErrs[:]...)))
 		}
 	}
 	rejected := s.unreported
@@ -229,7 +233,7 @@ func (s *Sender) Stats() SenderStats {
 	return SenderStats{
 		State: m.State().String(), Paused: m.Paused(), Last: m.Last(), Done: m.Done(),
 		Retransmitted: counts.Retransmitted, Rejected: counts.Rejected, Raised: counts.Raised,
-		Ignored: counts.Ignored, SendErrors: s.sendErrors, ClockError: s.clockErr,
+		Ignored: counts.Ignored, SendErrors: s.sendErrors, ClockError: s.clockErr, NameError: errors.Join(s.nameErrs[:]...),
 	}
 }
 

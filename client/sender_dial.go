@@ -110,9 +110,8 @@ func (s *Sender) openSockets() error {
 		if conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(local, 0))); err != nil {
 			return err
 		}
-		s.replicas = remotes
 	}
-	s.conn = conn
+	s.conn, s.remotes = conn, remotes
 	s.responder, err = ptp.Respond(ptp.ResponderConfig{Listen: netip.AddrPortFrom(local, s.config.ProbePort), Timestamping: s.config.Timestamping})
 	if err != nil {
 		return errors.Join(err, s.conn.Close())
@@ -148,8 +147,9 @@ func (s *Sender) awaitReady(ctx context.Context) error {
 // run reads the sequencer's datagrams and keeps the timers, until the machine stops.
 func (s *Sender) run() {
 	defer close(s.stopped)
+	defer s.followNames()()
 	buffer := make([]byte, wire.MaxDatagram+1)
-	startReports := sync.OnceFunc(func() { s.reporting.Go(s.report) })
+	startReports := sync.OnceFunc(func() { s.background.Go(s.report) })
 	for size, readErr := 0, os.ErrDeadlineExceeded; ; size, readErr = s.conn.Read(buffer) {
 		s.mu.Lock()
 		if readErr == nil {
@@ -182,10 +182,10 @@ func (s *Sender) tick() {
 
 func (s *Sender) write(replica int, datagram []byte) {
 	var err error
-	if s.replicas == nil {
+	if len(s.remotes) == 1 {
 		_, err = s.conn.Write(datagram)
 	} else {
-		_, err = s.conn.WriteToUDPAddrPort(datagram, s.replicas[replica])
+		_, err = s.conn.WriteToUDPAddrPort(datagram, s.remotes[replica])
 	}
 	if err != nil {
 		s.sendErrors++
@@ -222,7 +222,7 @@ func (s *Sender) shutDown() error {
 	s.tick()
 	s.mu.Unlock()
 	<-s.stopped
-	s.reporting.Wait()
+	s.background.Wait()
 	s.reporter.close()
 	return errors.Join(s.conn.Close(), s.responder.Close())
 }

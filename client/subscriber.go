@@ -3,8 +3,10 @@ package client
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -24,6 +26,9 @@ var (
 	// ErrRewound means that the session's numbers are being used again, so that what was
 	// delivered may not be the sequencer's history any more. It is final.
 	ErrRewound = feed.ErrRewound
+	// ErrNoInterface means that the interface of every feed has been gone for five seconds. To
+	// wait longer, call Next again: it joins as soon as one is back.
+	ErrNoInterface = errors.New("the feed's interface is gone")
 )
 
 const (
@@ -39,6 +44,9 @@ type SubscriberConfig struct {
 	Feeds []string
 	// Interface is where multicast groups are joined. The default is lo.
 	Interface string
+	// Interfaces takes the place of Interface for feeds on different networks. It holds one name
+	// for each feed, in the order of Feeds, or one for all.
+	Interfaces []string
 	// Rerequest holds the host:port of up to 8 re-request servers, tried in turn. With none,
 	// a packet that is lost on every feed is an error.
 	Rerequest []string
@@ -57,6 +65,9 @@ type SubscriberConfig struct {
 	// OnClash, if set, is called by Next when a second server is found live on the feed, with
 	// that server's session. The Subscriber keeps to its own.
 	OnClash func(session string)
+	// OnInterface, if set, is called by Next with an error when a feed's interface is gone, and
+	// with nil once the group is joined on it again.
+	OnInterface func(name string, err error)
 }
 
 // SubscriberStats counts what a Subscriber has seen.
@@ -73,14 +84,15 @@ type SubscriberStats struct {
 	Clashes    uint64 // other sessions found live on the feed, beside the one followed
 }
 
-// Subscriber yields the feed's batches, whole, in order and once each. It has no goroutine:
-// sockets are read and gaps are filled inside Next, which is for one goroutine at a time.
+// Subscriber yields the feed's batches, whole, in order and once each. Sockets
+// are read and gaps are filled inside Next, which is for one goroutine at a time.
 // Any goroutine may call Stats and Close.
 type Subscriber struct {
 	receiver     *feed.Receiver
 	sockets      *feedSockets
 	onMembership func(Membership)
 	onClash      func(string)
+	onInterface  func(string, error)
 	start        time.Time
 	closed       atomic.Bool
 
@@ -105,11 +117,36 @@ func Subscribe(config SubscriberConfig) (*Subscriber, error) {
 	if err != nil {
 		return nil, fmt.Errorf("subscribe: %w", err)
 	}
-	sockets, err := openFeedSockets(config.Feeds, cmp.Or(config.Interface, "lo"), config.Rerequest, receiver)
+	devices, err := config.interfaceOfEachFeed()
 	if err != nil {
 		return nil, fmt.Errorf("subscribe: %w", err)
 	}
-	return &Subscriber{receiver: receiver, sockets: sockets, onMembership: config.OnMembership, onClash: config.OnClash, start: time.Now()}, nil
+	sockets, err := openFeedSockets(config.Feeds, devices, config.Rerequest, receiver)
+	if err != nil {
+		return nil, fmt.Errorf("subscribe: %w", err)
+	}
+	return &Subscriber{
+		receiver: receiver, sockets: sockets, start: time.Now(),
+		onMembership: config.OnMembership, onClash: config.OnClash, onInterface: config.OnInterface,
+	}, nil
+}
+
+func (c SubscriberConfig) interfaceOfEachFeed() ([]string, error) {
+	names := slices.Clone(c.Interfaces)
+	switch {
+	case len(names) > 0 && c.Interface != "":
+		return nil, errors.New("both Interface and Interfaces are set; set only one")
+	case len(names) == 0:
+		names = slices.Repeat([]string{c.Interface}, len(c.Feeds))
+	case len(names) == 1:
+		names = slices.Repeat(names, len(c.Feeds))
+	case len(names) != len(c.Feeds):
+		return nil, fmt.Errorf("%d interfaces given for %d feed(s); give one for all, or one for each feed in order", len(names), len(c.Feeds))
+	}
+	for i := range names {
+		names[i] = cmp.Or(names[i], "lo")
+	}
+	return names, nil
 }
 
 func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err error) {
@@ -135,7 +172,8 @@ func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err erro
 // Next waits for the next batch. Its events and payloads are valid until the next call.
 //
 // It returns [io.EOF] once the session has ended and all of it was delivered, and
-// [net.ErrClosed] after Close. It may be called again after ctx's error or [ErrNewSession].
+// [net.ErrClosed] after Close. It may be called again after ctx's error, [ErrNewSession]
+// or [ErrNoInterface].
 // While it is given the same ctx, it allocates nothing in the steady state.
 func (s *Subscriber) Next(ctx context.Context) (batch Batch, err error) {
 	d, err := s.nextDelivery(ctx)
@@ -185,8 +223,11 @@ func (s *Subscriber) exchange(ctx context.Context) error {
 	if s.stats.Clashes != clashes && s.onClash != nil {
 		s.onClash(s.receiver.Rival().String())
 	}
-	var deadline time.Time
-	if at := s.receiver.Deadline(); at != feed.Never {
+	if err := s.sockets.maintain(s.onInterface); err != nil {
+		return err
+	}
+	deadline := s.sockets.due
+	if at := s.receiver.Deadline(); at != feed.Never && time.Duration(at) < deadline.Sub(s.start) {
 		deadline = s.start.Add(time.Duration(at))
 	}
 	s.watch(ctx)

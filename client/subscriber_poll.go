@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"syscall"
 	"time"
@@ -38,6 +39,7 @@ type trainControl struct {
 // poller watches as a single file, so one goroutine can wait on them all. They are used only
 // inside that file's callbacks, which its Close waits for.
 type feedSockets struct {
+	upkeep
 	receiver *feed.Receiver
 	fds      []int // the feeds, then the re-request servers
 	feeds    int
@@ -45,10 +47,10 @@ type feedSockets struct {
 	raw      syscall.RawConn
 
 	// The callbacks are bound once, since binding allocates.
-	drainFunc          func(uintptr) bool
-	drainOnce, sendAll func(uintptr)
-	requests           []feed.Request
-	err                error
+	drainFunc                     func(uintptr) bool
+	drainOnce, sendAll, repairAll func(uintptr)
+	requests                      []feed.Request
+	err                           error
 
 	messages [feedBurst]feedMessage
 	vectors  [feedBurst]unix.Iovec
@@ -56,7 +58,7 @@ type feedSockets struct {
 	buffers  [feedBurst][trainRoom]byte
 }
 
-func openFeedSockets(feeds []string, device string, servers []string, receiver *feed.Receiver) (*feedSockets, error) {
+func openFeedSockets(feeds, devices, servers []string, receiver *feed.Receiver) (*feedSockets, error) {
 	set, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, os.NewSyscallError("epoll_create1", err)
@@ -64,7 +66,7 @@ func openFeedSockets(feeds []string, device string, servers []string, receiver *
 	err = unix.SetNonblock(set, true) // or Go's poller would not take it
 	s := &feedSockets{receiver: receiver, feeds: len(feeds), set: os.NewFile(uintptr(set), "feed")}
 	if err == nil {
-		err = s.open(set, feeds, device, servers)
+		err = s.open(set, feeds, devices, servers)
 	}
 	if err != nil {
 		s.close()
@@ -81,22 +83,52 @@ func openFeedSockets(feeds []string, device string, servers []string, receiver *
 	s.drainFunc = func(uintptr) bool { return s.drain() }
 	s.drainOnce = func(uintptr) { s.drain() }
 	s.sendAll = func(uintptr) { s.sendRequests() }
+	s.repairAll = func(uintptr) { s.repair() }
 	return s, nil
 }
 
-func (s *feedSockets) open(set int, feeds []string, device string, servers []string) (err error) {
-	for _, address := range feeds {
-		if err := s.add(set, address, func(e feedEndpoint, fd int) error { return e.listen(fd, device) }); err != nil {
+func (s *feedSockets) open(set int, feeds, devices, servers []string) (err error) {
+	for i, address := range feeds {
+		if err := s.add(set, address, func(e feedEndpoint, fd int) error { return s.listen(e, fd, devices[i]) }); err != nil {
 			return fmt.Errorf("feed %q: %w", address, err)
 		}
 	}
 	for _, address := range servers {
-		if err := s.add(set, address, feedEndpoint.connect); err != nil {
+		server := &requestServer{resolved: make(chan netip.Addr, 1)}
+		if name, ok := hostName(address); ok {
+			server.name = name
+		}
+		s.servers = append(s.servers, server)
+		connect := func(e feedEndpoint, fd int) error {
+			server.feedEndpoint, server.fd = e, fd
+			return e.connect(fd)
+		}
+		if err := s.add(set, address, connect); err != nil {
 			return fmt.Errorf("re-request server %q: %w", address, err)
 		}
 	}
 	s.raw, err = s.set.SyscallConn()
 	return err
+}
+
+func (s *feedSockets) listen(e feedEndpoint, fd int, device string) (err error) {
+	if !e.ip.IsMulticast() {
+		return e.listen(fd)
+	}
+	if len(s.groups) == 0 { // before the join, so that no deletion is missed
+		if s.links, err = watchLinks(); err != nil {
+			return err
+		}
+	}
+	g := &group{feedEndpoint: e, fd: fd, device: device}
+	s.groups = append(s.groups, g)
+	if g.zone, err = feedInterface(device); err != nil {
+		return err
+	}
+	if err := g.join(fd); err != nil {
+		return fmt.Errorf("join the group on %s: %w", device, err)
+	}
+	return g.listen(fd)
 }
 
 func (s *feedSockets) add(set int, address string, attach func(feedEndpoint, int) error) error {
@@ -155,6 +187,7 @@ func (s *feedSockets) drain() (active bool) {
 			if message := s.buffers[j][:s.messages[j].size]; i < s.feeds {
 				s.takeTrain(i, message, &s.trains[j])
 			} else {
+				s.servers[i-s.feeds].unanswered = false
 				s.receiver.Reply(i-s.feeds, message)
 			}
 			s.messages[j].header.SetControllen(int(unsafe.Sizeof(s.trains[j])))
@@ -180,6 +213,7 @@ func (s *feedSockets) send(requests []feed.Request) error {
 
 func (s *feedSockets) sendRequests() {
 	for _, request := range s.requests {
+		s.servers[request.Server].unanswered = true
 		// A request that cannot be sent is a lost one: it is repeated, or ends in ErrGap.
 		_, _ = unix.Write(s.fds[s.feeds+request.Server], mold.AppendHeader(s.buffers[0][:0], request.Header))
 	}
@@ -188,6 +222,9 @@ func (s *feedSockets) sendRequests() {
 func (s *feedSockets) close() error {
 	// Control fails once the file is closed, and Close waits for callbacks that have begun.
 	err := s.set.Close()
+	if len(s.groups) > 0 {
+		err = errors.Join(err, unix.Close(s.links))
+	}
 	for _, fd := range s.fds {
 		err = errors.Join(err, unix.Close(fd))
 	}

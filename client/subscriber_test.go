@@ -159,6 +159,8 @@ func TestSubscribeRefusesBadConfig(t *testing.T) {
 		"give at most 8":        {Feeds: group, Rerequest: make([]string, 9)},
 		"server's own address":  {Feeds: group, Rerequest: group},
 		"lists the interfaces":  {Feeds: group, Interface: "nowhere0"},
+		"2 interfaces given":    {Feeds: group, Interfaces: []string{"lo", "lo"}},
+		"set only one":          {Feeds: group, Interface: "lo", Interfaces: []string{"lo"}},
 		"10 printable":          {Feeds: group, Session: "short"},
 		"must be positive":      {Feeds: group, GapTimeout: -1},
 	} {

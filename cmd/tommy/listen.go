@@ -25,7 +25,7 @@ func newListenCommand() *cobra.Command {
 			"It fails, and skips nothing, if a gap cannot be filled, the numbers go back or a new session replaces this one.",
 		Example: "  tommy listen\n" +
 			"  tommy listen --from 1 --count 100 --format jsonl\n" +
-			"  tommy listen --feed 239.77.0.1:7410 --feed 239.77.0.2:7411 --interface eth1 --rerequest 10.0.0.1:7402",
+			"  tommy listen --feed 239.77.0.1:7410 --feed 239.77.0.2:7411 --interface eth1 --interface eth2 --rerequest 10.0.0.1:7402",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			printer, err := inspect.NewPrinter(cmd.OutOrStdout(), format)
@@ -35,12 +35,19 @@ func newListenCommand() *cobra.Command {
 			config.OnClash = func(session string) {
 				cmd.PrintErrf("warning: a second server publishes session %q on this feed; it is ignored, but stop one of the two\n", session)
 			}
+			config.OnInterface = func(name string, err error) {
+				if err != nil {
+					cmd.PrintErrf("warning: %v; waiting for the interface\n", err)
+				} else {
+					cmd.PrintErrf("joined the feed on %q again\n", name)
+				}
+			}
 			return printFeed(cmd.Context(), config, printer, count)
 		},
 	}
 	flags := cmd.Flags()
 	flags.StringSliceVar(&config.Feeds, "feed", []string{"239.77.0.1:7410"}, "`host:port` of feed A; repeat it for feed B")
-	flags.StringVar(&config.Interface, "interface", "lo", "`name` of the interface to join multicast groups on")
+	flags.StringArrayVar(&config.Interfaces, "interface", nil, "`name` of the interface to join multicast groups on; repeat it to give each feed its own (default \"lo\")")
 	flags.StringSliceVar(&config.Rerequest, "rerequest", []string{"127.0.0.1:7402"}, "`host:port` of a re-request server; repeat it for more, or give \"\" for none")
 	flags.Uint64Var(&config.From, "from", 0, "first message `number` wanted: 1 for the whole session (default: join live)")
 	flags.StringVar(&config.Session, "session", "", "`name` of the session that --from counts in (default: the first one seen)")

@@ -175,6 +175,15 @@ func (m *Machine) AwaitDone() {
 	}
 }
 
+// Silence returns how long it is since a replica's last Ack.
+func (m *Machine) Silence(replica int, now int64) int64 { return now - m.links[replica].heardAt }
+
+// RequestAck has heartbeats ask a replica for an Ack until one comes. Only the replica that takes
+// events needs that: all that is sent to the others calls for an answer.
+func (m *Machine) RequestAck(replica int) {
+	m.checkingReplica = m.checkingReplica || m.active == &m.links[replica]
+}
+
 // Deadline returns when Tick next has more to do than Transmit would.
 func (m *Machine) Deadline() int64 {
 	if m.active == nil {
