@@ -135,7 +135,9 @@ func TestListenTakesEachFeedFromItsInterface(t *testing.T) {
 	s.publish("neta", a, 1, "on A")
 	s.awaitLine(listen, "on A")
 	s.ip(s.Client, "link delete neta")
-	s.await(func() error { return rig.Unless(strings.Contains(listen.Log.String(), `on "neta" again`), "no warning") })
+	s.await(func() error {
+		return rig.Unless(strings.Contains(listen.Log.String(), `on "neta" again`), "no warning")
+	})
 	s.publish("netb", b, 2, "on B")
 	s.awaitLine(listen, "on B")
 }
