@@ -339,6 +339,12 @@ func TestBurstFitsThePathsMTU(t *testing.T) {
 				if largest > room || reply > room || reply < room-100 {
 					s.Errorf("the feed's largest packet has %d bytes and a reply %d, and the path takes %d", largest, reply, room)
 				}
+				for _, host := range []*netlab.Host{s.here, s.peer} { // many networks drop fragments
+					counters, err := s.rig.Run(s.ctx, host, testenv.Tool(s, "nstat"), "--ignore", "--noupdate", "--zeros", "--json", "IpFragCreates")
+					if s.must(err); !strings.Contains(string(counters), `"IpFragCreates":0}`) {
+						s.Errorf("%s has sent fragments: %s", host.IPv4, counters)
+					}
+				}
 			})
 		})
 	}
