@@ -54,7 +54,11 @@ func addConfigFlags(cmd *cobra.Command, only ...string) (load func(...config.Ove
 		case int64:
 			values[i] = valueOf(flags.Int64(flag.name, 0, flag.usage))
 		case []string:
-			items := flags.StringSlice(flag.name, nil, flag.usage)
+			define := flags.StringSlice
+			if flag.name == "interface" { // a name may hold a comma or a quote
+				define = flags.StringArray
+			}
+			items := define(flag.name, nil, flag.usage)
 			values[i] = func() any {
 				list := []any{}
 				for _, item := range *items {
@@ -77,12 +81,9 @@ func addConfigFlags(cmd *cobra.Command, only ...string) (load func(...config.Ove
 // overrideOf makes a flag a setting. One --interface is the server's own, and several are the feeds'.
 func overrideOf(flag, key string, value any) config.Override {
 	if names, _ := value.([]any); key == "interface" {
-		switch len(names) {
-		case 0:
-			value = ""
-		case 1:
+		if len(names) == 1 {
 			value = names[0]
-		default:
+		} else {
 			key = "feed.interfaces"
 		}
 	}
