@@ -115,5 +115,6 @@ linters:
             - example.com/tommy/client
             - example.com/tommy/core
             - example.com/tommy/dataplane
+            - example.com/tommy/ptp
 formatters:
   enable: [gofmt]

@@ -38,6 +38,7 @@ what only AF_XDP needs is a warning.`,
 		pathChosen := cmd.Flags().Changed("config") || cmd.Flags().Changed("datapath")
 		return printFindings(cmd.OutOrStdout(), doctor.Judge(facts, settings, pathChosen), *asJSON)
 	}
+	addPeerFlags(cmd, asJSON)
 	return cmd
 }
 

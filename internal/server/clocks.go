@@ -27,6 +27,7 @@ const (
 // clocks probes the clients and builds epochs, off the ordering thread.
 type clocks struct {
 	prober  *ptp.Prober
+	guests  *guests
 	builder *models.Builder
 	first   *engine.Epoch
 	roster  *atomic.Pointer[[]config.Member]
@@ -58,6 +59,7 @@ func newClocks(settings *config.Config, roster *atomic.Pointer[[]config.Member])
 	if err != nil {
 		return nil, settings.Problem("clocks", "%w", err)
 	}
+	c.guests = newGuests(c.prober)
 	return c, nil
 }
 
@@ -102,7 +104,8 @@ func (c *clocks) estimates(dst []ptp.Estimate) []ptp.Estimate {
 	c.reportedMu.Lock()
 	defer c.reportedMu.Unlock()
 	wall := time.Now().UnixNano()
-	return c.reported.Estimates(c.prober.Estimates(dst), clock.Now(), clock.FromSystem(wall)-wall)
+	behind := clock.FromSystem(wall) - wall
+	return c.reported.Estimates(c.guests.take(c.prober.Estimates(dst), -behind), clock.Now(), behind)
 }
 
 // takeReports reports whether a client got its first window.
@@ -156,7 +159,10 @@ func (c *clocks) run(ctx context.Context, ordering *dataplane.Waiter) error {
 			}
 		case <-c.prober.Changed():
 			hurry()
+		case guest := <-c.guests.asking:
+			c.guests.admit(guest)
 		case <-poll.C:
+			c.guests.expire()
 			if c.takeReports() {
 				hurry()
 			}

@@ -224,7 +224,7 @@ func (s *Server) startEngine() (err error) {
 	s.engine, err = engine.New(engine.Config{
 		Replica: s.config.Cluster.Replica, Secret: []byte(rand.Text()), Buffer: s.config.Limits.Buffer, Stash: stashSize, Flight: s.receiveRoom() * 3 / 4,
 		MaxBatch: o.MaxBatch, MaxSpan: int64(o.MaxSpan), Heartbeat: int64(o.Heartbeat), MaxHold: int64(o.MaxHold),
-		MaxFuture: int64(o.MaxFuture), Grace: int64(o.RestartGrace), RejectLate: o.Late == "reject",
+		MaxFuture: int64(o.MaxFuture), Grace: int64(o.RestartGrace), RejectLate: o.Late == "reject", Survey: s.clocks.guests.survey,
 		Deadline: deadline.Policy{Fixed: int64(o.Deadline.Fixed), Auto: o.Deadline.Auto, Budget: o.LateBudget, Max: int64(o.MaxDeadline)},
 	}, s.ledger, s.clocks.first, s.egress, s.clocks, clock.Now())
 	if err != nil {

@@ -42,6 +42,9 @@ type Config struct {
 	Deadline   deadline.Policy
 	Flight     int // datagrams that the receive queue can take, over all clients
 	Stash      int // datagrams kept, over all clients, while an earlier one is missing
+	// Survey, if set, answers a Hello that asks to have its host probed without a login. The
+	// guest has a probe port only once its address is proven. It must not wait.
+	Survey func(guest Peer) wire.Survey
 }
 
 // Network sends a datagram, which is valid only during the call. It may lose it.

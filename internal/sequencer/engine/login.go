@@ -84,7 +84,15 @@ func (l *logins) onHello(c *client, nonce uint64, body []byte, in *Datagram) {
 		return
 	}
 	token := l.offer(c, nonce, in.From.AddrPort)
-	l.acker.send(in.From, in.Key, wire.AppendChallenge(l.scratch, c.id, nonce, token))
+	challenge := wire.AppendChallenge(l.scratch, c.id, nonce, token)
+	if visit, ok := wire.ParseVisit(body); ok && l.config.Survey != nil {
+		guest := Peer{Client: c.id, Token: token, Key: in.Key}
+		if visit.Token == token { // else a replay from a forged address could aim probes at any host
+			guest.Probe = netip.AddrPortFrom(in.From.Addr(), visit.ProbePort)
+		}
+		challenge = wire.AppendSurvey(challenge, l.config.Survey(guest))
+	}
+	l.acker.send(in.From, in.Key, challenge)
 }
 
 func (l *logins) onLogin(c *client, token uint64, body []byte, in *Datagram) {

@@ -158,6 +158,8 @@ func TestVerdicts(t *testing.T) {
 			{Fail, "software only", func(h *host) { h.Stamps.Receive, h.Clocks.Timestamping = false, "hardware" }},
 			{OK, "as configured", func(h *host) { h.Stamps.Receive, h.Clocks.Timestamping = false, "software" }},
 			{OK, "loopback", func(h *host) { h.Stamps.Receive, h.Link.Loopback = false, true }},
+			{Warn, "software, since probes could take", func(h *host) { h.Stamps.FewSlots = true }},
+			{Warn, "slots that a PTP daemon", func(h *host) { h.Stamps.FewSlots, h.Clocks.Timestamping = true, "hardware" }},
 			{Warn, "port 319", func(h *host) { h.Stamps.Filters = nil }},
 			{Warn, "-r 12", func(h *host) {
 				h.Stamps.Filters, h.Capabilities, h.Clocks.Listen = nil, 0, netip.AddrPortFrom(unicast, 319)
