@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -38,9 +37,9 @@ func addPeerFlags(cmd *cobra.Command, asJSON *bool) {
 	}
 }
 
-func runPeer(cmd *cobra.Command, peer doctor.Peer, asJSON bool) error {
-	if names := cmd.Flags().Lookup("interface"); names.Changed {
-		peer.Interfaces = strings.Split(strings.Trim(names.Value.String(), "[]"), ",")
+func runPeer(cmd *cobra.Command, peer doctor.Peer, asJSON bool) (err error) {
+	if peer.Interfaces, err = cmd.Flags().GetStringArray("interface"); err != nil {
+		return err
 	}
 	findings, err := doctor.CheckPeer(cmd.Context(), peer)
 	if err != nil {
