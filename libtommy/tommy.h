@@ -24,7 +24,7 @@
 extern "C" {
 #endif
 
-#define TOMMY_MAX_PAYLOAD 1024
+#define TOMMY_MAX_PAYLOAD 1200
 #define TOMMY_FOREVER (-1)
 
 /* Later versions may add codes. Treat one that you do not know as TOMMY_ERR_FAILED. */
