@@ -29,6 +29,9 @@ var (
 	// ErrNoInterface means that the interface of every feed has been gone for five seconds. To
 	// wait longer, call Next again: it joins as soon as one is back.
 	ErrNoInterface = errors.New("the feed's interface is gone")
+	// ErrSilent means that not even a heartbeat has come for SilenceTimeout: the sequencer is
+	// down, or the network does not bring its feed. To wait that long again, call Next again.
+	ErrSilent = errors.New("the feed is silent")
 )
 
 const (
@@ -42,7 +45,7 @@ type SubscriberConfig struct {
 	// Feeds holds the host:port of feed A and optionally of feed B: a multicast group, or a
 	// unicast address of this host. The default is 239.77.0.1:7410.
 	Feeds []string
-	// Interface is where multicast groups are joined. The default is lo.
+	// Interface is where multicast groups are joined. The default is the loopback interface.
 	Interface string
 	// Interfaces takes the place of Interface for feeds on different networks. It holds one name
 	// for each feed, in the order of Feeds, or one for all.
@@ -60,6 +63,9 @@ type SubscriberConfig struct {
 	// GapTimeout is how long Next waits for one missing message before it fails with ErrGap.
 	// The default is 10 s, or 250 ms without a re-request server.
 	GapTimeout time.Duration
+	// SilenceTimeout, if set, is how long Next waits without hearing the feed before it fails with
+	// ErrSilent. A sequencer with no events sends a heartbeat every 100 ms, so 1 s suits most sites.
+	SilenceTimeout time.Duration
 	// OnMembership, if set, is called by Next for each notice, in its place between batches.
 	OnMembership func(Membership)
 	// OnClash, if set, is called by Next when a second server is found live on the feed, with
@@ -86,7 +92,7 @@ type SubscriberStats struct {
 
 // Subscriber yields the feed's batches, whole, in order and once each. Sockets
 // are read and gaps are filled inside Next, which is for one goroutine at a time.
-// Any goroutine may call Stats and Close.
+// Any goroutine may call Stats, LastHeard and Close.
 type Subscriber struct {
 	receiver     *feed.Receiver
 	sockets      *feedSockets
@@ -95,6 +101,7 @@ type Subscriber struct {
 	onInterface  func(string, error)
 	start        time.Time
 	closed       atomic.Bool
+	silence      silence
 
 	events      []Event
 	session     mold.Session
@@ -126,7 +133,7 @@ func Subscribe(config SubscriberConfig) (*Subscriber, error) {
 		return nil, fmt.Errorf("subscribe: %w", err)
 	}
 	return &Subscriber{
-		receiver: receiver, sockets: sockets, start: time.Now(),
+		receiver: receiver, sockets: sockets, start: time.Now(), silence: silence{timeout: config.SilenceTimeout},
 		onMembership: config.OnMembership, onClash: config.OnClash, onInterface: config.OnInterface,
 	}, nil
 }
@@ -144,7 +151,7 @@ func (c SubscriberConfig) interfaceOfEachFeed() ([]string, error) {
 		return nil, fmt.Errorf("%d interfaces given for %d feed(s); give one for all, or one for each feed in order", len(names), len(c.Feeds))
 	}
 	for i := range names {
-		names[i] = cmp.Or(names[i], "lo")
+		names[i] = cmp.Or(names[i], loopbackName())
 	}
 	return names, nil
 }
@@ -158,6 +165,8 @@ func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err erro
 		return nil, fmt.Errorf("%d re-request servers given; give at most %d", c.Servers, maxRerequestServers)
 	case config.GapTimeout < 0:
 		return nil, fmt.Errorf("gap timeout %v must be positive, or 0 for the default", config.GapTimeout)
+	case config.SilenceTimeout < 0:
+		return nil, fmt.Errorf("silence timeout %v must be positive, or 0 for none", config.SilenceTimeout)
 	case len(config.Feeds) == 2:
 		c.GapDelay = int64(otherFeedDelay)
 	}
@@ -172,8 +181,8 @@ func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err erro
 // Next waits for the next batch. Its events and payloads are valid until the next call.
 //
 // It returns [io.EOF] once the session has ended and all of it was delivered, and
-// [net.ErrClosed] after Close. It may be called again after ctx's error, [ErrNewSession]
-// or [ErrNoInterface].
+// [net.ErrClosed] after Close. It may be called again after ctx's error, [ErrNewSession],
+// [ErrNoInterface] or [ErrSilent].
 // While it is given the same ctx, it allocates nothing in the steady state.
 func (s *Subscriber) Next(ctx context.Context) (batch Batch, err error) {
 	d, err := s.nextDelivery(ctx)
@@ -216,7 +225,8 @@ func (s *Subscriber) nextDelivery(ctx context.Context) (*feed.Delivery, error) {
 // exchange sends the requests that are due, and waits for packets, a timer or ctx's end.
 func (s *Subscriber) exchange(ctx context.Context) error {
 	clashes := s.receiver.Stats().Clashes
-	if err := s.sockets.send(s.receiver.Poll(int64(time.Since(s.start)))); err != nil {
+	now := time.Since(s.start)
+	if err := s.sockets.send(s.receiver.Poll(int64(now))); err != nil {
 		return err
 	}
 	s.publishStats() // before a wait
@@ -227,11 +237,18 @@ func (s *Subscriber) exchange(ctx context.Context) error {
 		return err
 	}
 	deadline := s.sockets.due
-	if at := s.receiver.Deadline(); at != feed.Never && time.Duration(at) < deadline.Sub(s.start) {
+	if at := min(s.receiver.Deadline(), s.silence.deadline()); at != feed.Never && time.Duration(at) < deadline.Sub(s.start) {
 		deadline = s.start.Add(time.Duration(at))
 	}
 	s.watch(ctx)
-	return s.sockets.receive(ctx, deadline)
+	heard := s.receiver.Heard()
+	if err := s.sockets.receive(ctx, deadline); err != nil {
+		return err
+	}
+	if s.receiver.Heard() != heard {
+		s.silence.hear(time.Since(s.start))
+	}
+	return s.silence.check(now)
 }
 
 // watch has the end of ctx interrupt the sockets. That allocates, so it outlasts the call.
@@ -267,6 +284,15 @@ func (s *Subscriber) Stats() SubscriberStats {
 	s.lock.Lock()
 	defer s.lock.Unlock()
 	return SubscriberStats(s.stats)
+}
+
+// LastHeard returns when Next last read a packet of the feed, be it only a heartbeat, or the zero
+// time if it has read none. Packets that wait for the next call of Next do not count yet.
+func (s *Subscriber) LastHeard() time.Time {
+	if at := s.silence.heard.Load(); at != 0 {
+		return s.start.Add(time.Duration(at))
+	}
+	return time.Time{}
 }
 
 // Close leaves the feeds and ends a waiting Next.

@@ -5,10 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
-	"syscall"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -16,80 +13,48 @@ import (
 	"example.com/tommy/internal/protocol/mold"
 )
 
-const (
-	// feedBurst is how many messages one recvmmsg takes.
-	feedBurst = 32
-	// A message may be a train of datagrams. The rest keeps the buffers' starts out of one cache set.
-	trainRoom = 64<<10 + 1536
-)
+// feedBurst is how many reads one socket gets before the next has its turn.
+const feedBurst = 32
 
-// feedMessage is the kernel's struct mmsghdr.
-type feedMessage struct {
-	header unix.Msghdr
-	size   uint32
-}
-
-// trainControl is how the kernel gives the size of each datagram in a train.
-type trainControl struct {
-	unix.Cmsghdr
-	size int32
-}
-
-// feedSockets connects a Receiver to the network. Its sockets sit in one epoll set, which Go's
-// poller watches as a single file, so one goroutine can wait on them all. They are used only
-// inside that file's callbacks, which its Close waits for.
+// feedSockets connects a Receiver to the network. Its sockets are used only inside the callbacks
+// of its pollSet, whose close waits for them.
 type feedSockets struct {
 	upkeep
 	receiver *feed.Receiver
 	fds      []int // the feeds, then the re-request servers
 	feeds    int
-	set      *os.File
-	raw      syscall.RawConn
+	set      *pollSet
 
 	// The callbacks are bound once, since binding allocates.
-	drainFunc                     func(uintptr) bool
-	drainOnce, sendAll, repairAll func(uintptr)
-	requests                      []feed.Request
-	err                           error
+	drainFunc          func(uintptr) bool
+	sendAll, repairAll func(uintptr)
+	requests           []feed.Request
+	err                error
 
-	messages [feedBurst]feedMessage
-	vectors  [feedBurst]unix.Iovec
-	trains   [feedBurst]trainControl
-	buffers  [feedBurst][trainRoom]byte
+	request [mold.HeaderSize]byte
+	reader  burstReader
 }
 
 func openFeedSockets(feeds, devices, servers []string, receiver *feed.Receiver) (*feedSockets, error) {
-	set, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	set, err := newPollSet()
 	if err != nil {
-		return nil, os.NewSyscallError("epoll_create1", err)
+		return nil, err
 	}
-	err = unix.SetNonblock(set, true) // or Go's poller would not take it
-	s := &feedSockets{receiver: receiver, feeds: len(feeds), set: os.NewFile(uintptr(set), "feed")}
-	if err == nil {
-		err = s.open(set, feeds, devices, servers)
-	}
-	if err != nil {
+	s := &feedSockets{receiver: receiver, feeds: len(feeds), set: set}
+	if err := s.open(feeds, devices, servers); err != nil {
 		s.close()
 		return nil, err
 	}
-	for i := range s.messages {
-		s.vectors[i].Base = &s.buffers[i][0]
-		s.vectors[i].SetLen(len(s.buffers[i]))
-		s.messages[i].header.Iov = &s.vectors[i]
-		s.messages[i].header.SetIovlen(1)
-		s.messages[i].header.Control = (*byte)(unsafe.Pointer(&s.trains[i]))
-		s.messages[i].header.SetControllen(int(unsafe.Sizeof(s.trains[i])))
-	}
+	s.reader.prepare()
 	s.drainFunc = func(uintptr) bool { return s.drain() }
-	s.drainOnce = func(uintptr) { s.drain() }
 	s.sendAll = func(uintptr) { s.sendRequests() }
 	s.repairAll = func(uintptr) { s.repair() }
 	return s, nil
 }
 
-func (s *feedSockets) open(set int, feeds, devices, servers []string) (err error) {
+func (s *feedSockets) open(feeds, devices, servers []string) error {
 	for i, address := range feeds {
-		if err := s.add(set, address, func(e feedEndpoint, fd int) error { return s.listen(e, fd, devices[i]) }); err != nil {
+		if err := s.add(address, func(e feedEndpoint, fd int) error { return s.listen(e, fd, devices[i]) }); err != nil {
 			return fmt.Errorf("feed %q: %w", address, err)
 		}
 	}
@@ -103,12 +68,11 @@ func (s *feedSockets) open(set int, feeds, devices, servers []string) (err error
 			server.feedEndpoint, server.fd = e, fd
 			return e.connect(fd)
 		}
-		if err := s.add(set, address, connect); err != nil {
+		if err := s.add(address, connect); err != nil {
 			return fmt.Errorf("re-request server %q: %w", address, err)
 		}
 	}
-	s.raw, err = s.set.SyscallConn()
-	return err
+	return nil
 }
 
 func (s *feedSockets) listen(e feedEndpoint, fd int, device string) (err error) {
@@ -131,7 +95,7 @@ func (s *feedSockets) listen(e feedEndpoint, fd int, device string) (err error) 
 	return g.listen(fd)
 }
 
-func (s *feedSockets) add(set int, address string, attach func(feedEndpoint, int) error) error {
+func (s *feedSockets) add(address string, attach func(feedEndpoint, int) error) error {
 	endpoint, err := resolveFeedEndpoint(address)
 	if err != nil {
 		return err
@@ -144,86 +108,63 @@ func (s *feedSockets) add(set int, address string, attach func(feedEndpoint, int
 	if err := attach(endpoint, fd); err != nil {
 		return err
 	}
-	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(set, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN}))
+	return s.set.add(fd)
 }
 
 // receive passes on what has arrived. If nothing has, it waits for a packet, the deadline or
 // an interrupt.
 func (s *feedSockets) receive(ctx context.Context, deadline time.Time) error {
-	if err := s.set.SetReadDeadline(deadline); err != nil {
-		return err
-	}
-	// The new deadline may have erased an interrupt.
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	err := s.raw.Read(s.drainFunc)
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		// Read does not look at the sockets if the deadline has already passed.
-		err = s.raw.Control(s.drainOnce)
-	}
+	err := s.set.await(ctx, deadline, s.drainFunc)
 	if err == nil {
 		err, s.err = s.err, nil
 	}
 	return err
 }
 
-func (s *feedSockets) interrupt() { _ = s.set.SetReadDeadline(time.Unix(1, 0)) }
+func (s *feedSockets) interrupt() { s.set.interrupt() }
 
 // drain reads one burst from each socket, and reports whether anything happened.
 func (s *feedSockets) drain() (active bool) {
 	for i, fd := range s.fds {
-		count, _, errno := unix.Syscall6(unix.SYS_RECVMMSG, uintptr(fd),
-			uintptr(unsafe.Pointer(&s.messages[0])), feedBurst, unix.MSG_DONTWAIT, 0, 0)
+		errno := s.readBurst(i, fd)
 		active = active || errno != unix.EAGAIN
-		if errno != 0 {
-			// A server's socket reports ICMP errors, which retries and the gap timeout cover.
-			if i < s.feeds && errno != unix.EAGAIN && errno != unix.EINTR {
-				s.err = fmt.Errorf("read the feed: %w", errno)
-			}
-			continue
-		}
-		for j := range int(count) {
-			if message := s.buffers[j][:s.messages[j].size]; i < s.feeds {
-				s.takeTrain(i, message, &s.trains[j])
-			} else {
-				s.servers[i-s.feeds].unanswered = false
-				s.receiver.Reply(i-s.feeds, message)
-			}
-			s.messages[j].header.SetControllen(int(unsafe.Sizeof(s.trains[j])))
+		// A server's socket reports ICMP errors, which retries and the gap timeout cover.
+		if errno != 0 && i < s.feeds && errno != unix.EAGAIN && errno != unix.EINTR {
+			s.err = fmt.Errorf("read the feed: %w", errno)
 		}
 	}
 	return active
 }
 
-func (s *feedSockets) takeTrain(from int, message []byte, train *trainControl) {
-	for size := int(train.size); size > 0 && size < len(message); message = message[size:] {
-		s.receiver.PacketOn(from, message[:size])
+// take passes on a datagram from the socket of that index.
+func (s *feedSockets) take(socket int, datagram []byte) {
+	if socket < s.feeds {
+		s.receiver.PacketOn(socket, datagram)
+		return
 	}
-	s.receiver.PacketOn(from, message)
-	train.size = 0
+	s.servers[socket-s.feeds].unanswered = false
+	s.receiver.Reply(socket-s.feeds, datagram)
 }
 
 func (s *feedSockets) send(requests []feed.Request) error {
 	if s.requests = requests; len(requests) == 0 {
 		return nil
 	}
-	return s.raw.Control(s.sendAll)
+	return s.set.control(s.sendAll)
 }
 
 func (s *feedSockets) sendRequests() {
 	for _, request := range s.requests {
 		s.servers[request.Server].unanswered = true
 		// A request that cannot be sent is a lost one: it is repeated, or ends in ErrGap.
-		_, _ = unix.Write(s.fds[s.feeds+request.Server], mold.AppendHeader(s.buffers[0][:0], request.Header))
+		_, _ = unix.Write(s.fds[s.feeds+request.Server], mold.AppendHeader(s.request[:0], request.Header))
 	}
 }
 
 func (s *feedSockets) close() error {
-	// Control fails once the file is closed, and Close waits for callbacks that have begun.
-	err := s.set.Close()
+	err := s.set.close()
 	if len(s.groups) > 0 {
-		err = errors.Join(err, unix.Close(s.links))
+		err = errors.Join(err, s.links.close())
 	}
 	for _, fd := range s.fds {
 		err = errors.Join(err, unix.Close(fd))

@@ -2,15 +2,9 @@ package client
 
 import (
 	"context"
-	"encoding/binary"
-	"errors"
 	"fmt"
 	"net/netip"
-	"os"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -23,7 +17,7 @@ const (
 // again, and names that move. It opens no socket after Subscribe, since Next may be called from
 // another network namespace.
 type upkeep struct {
-	links   int // a netlink socket that hears of changes to interfaces; valid if there are groups
+	links   linkWatch // valid if there are groups
 	groups  []*group
 	servers []*requestServer
 	due     time.Time
@@ -49,16 +43,6 @@ type requestServer struct {
 	resolved   chan netip.Addr
 }
 
-func watchLinks() (int, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.NETLINK_ROUTE)
-	if err == nil {
-		if err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: unix.RTMGRP_LINK}); err != nil {
-			_ = unix.Close(fd)
-		}
-	}
-	return fd, os.NewSyscallError("watch the interfaces", err)
-}
-
 // maintain does the upkeep if it is due. It fails while no feed can be heard.
 func (s *feedSockets) maintain(notify func(name string, err error)) error {
 	now := time.Now()
@@ -66,7 +50,7 @@ func (s *feedSockets) maintain(notify func(name string, err error)) error {
 		return nil
 	}
 	s.due = now.Add(upkeepInterval)
-	if err := s.raw.Control(s.repairAll); err != nil {
+	if err := s.set.control(s.repairAll); err != nil {
 		return err
 	}
 	lost, known := 0, 0
@@ -92,73 +76,17 @@ func (s *feedSockets) maintain(notify func(name string, err error)) error {
 
 func (s *feedSockets) repair() {
 	if len(s.groups) > 0 {
-		s.readLinkChanges(s.buffers[0][:])
+		s.leaveDeleted()
 	}
 	for _, g := range s.groups {
 		if g.lost != nil {
-			g.rejoin()
+			if g.lost = g.rejoin(); g.lost != nil {
+				g.lost = fmt.Errorf("cannot join %s on %q again: %w", g.ip, g.device, g.lost)
+			}
 		}
 	}
 	for _, server := range s.servers {
 		server.follow()
-	}
-}
-
-// readLinkChanges leaves the groups whose interfaces were deleted. To compare indexes would not
-// do: an interface that comes back from another namespace keeps its index, but not its groups.
-func (u *upkeep) readLinkChanges(buffer []byte) {
-	const most = 1024
-	for range most {
-		size, err := unix.Read(u.links, buffer)
-		if errors.Is(err, unix.ENOBUFS) { // some news was dropped, so assume the worst
-			for _, g := range u.groups {
-				g.leave()
-			}
-			continue
-		} else if err != nil {
-			return
-		}
-		messages, _ := syscall.ParseNetlinkMessage(buffer[:size])
-		for _, message := range messages {
-			for _, g := range u.groups {
-				if deletes(message, g.zone) {
-					g.leave()
-				}
-			}
-		}
-	}
-}
-
-// deletes reads a struct ifinfomsg. In other families, the message only takes a port off a bridge.
-func deletes(m syscall.NetlinkMessage, index int) bool {
-	return m.Header.Type == unix.RTM_DELLINK && len(m.Data) >= unix.SizeofIfInfomsg &&
-		m.Data[0] == unix.AF_UNSPEC && int(binary.NativeEndian.Uint32(m.Data[4:])) == index
-}
-
-func (g *group) leave() {
-	if g.lost == nil {
-		_ = g.setMembership(g.fd, unix.IP_DROP_MEMBERSHIP, unix.IPV6_LEAVE_GROUP) // it only frees the socket's record
-		g.lost = unix.ENODEV
-	}
-}
-
-func (g *group) rejoin() {
-	request, err := unix.NewIfreq(g.device)
-	if err == nil {
-		err = unix.IoctlIfreq(g.fd, unix.SIOCGIFINDEX, request)
-	}
-	if err == nil {
-		g.zone = int(request.Uint32())
-		// A socket that is bound to a link-local group is tied to the old interface too.
-		if tied, _ := unix.GetsockoptInt(g.fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX); tied != 0 && tied != g.zone {
-			err = unix.SetsockoptInt(g.fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, g.zone)
-		}
-	}
-	if err == nil {
-		err = g.join(g.fd)
-	}
-	if g.lost = err; err != nil {
-		g.lost = fmt.Errorf("cannot join %s on %q again: %w", g.ip, g.device, err)
 	}
 }
 

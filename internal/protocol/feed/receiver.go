@@ -52,6 +52,7 @@ type Stats struct {
 //  3. wait for packets, until Deadline at most, and pass them to PacketOn or Reply.
 type Receiver struct {
 	config    ReceiverConfig
+	heard     uint64
 	stream    *stream
 	successor *stream      // a later session, which waits until stream has given all it can
 	rival     mold.Session // the last session found live beside stream's
@@ -96,10 +97,14 @@ func (r *Receiver) PacketOn(feed int, packet []byte) {
 		r.monitor.feeds[feed].other = h.Session
 	}
 	if s != nil {
+		r.heard++
 		s.heard = s.heard || s != r.stream
 		r.add(s, h, blocks)
 	}
 }
+
+// Heard counts the packets on the feeds that were neither malformed nor stray.
+func (r *Receiver) Heard() uint64 { return r.heard }
 
 // Reply takes a datagram from a re-request server, and keeps no reference to it.
 func (r *Receiver) Reply(server int, packet []byte) {
