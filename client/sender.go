@@ -19,10 +19,16 @@ import (
 // MaxPayload is the most bytes that one event carries.
 const MaxPayload = wire.MaxPayload
 
-// ErrTooLarge means that an accepted event is too large for the path to the sequencer, and holds
-// up those after it. Send and Flush wrap it with the MTU that is needed. The sender keeps trying,
-// and takes events again once that one is through.
-var ErrTooLarge = sender.ErrTooLarge
+// The states of a sender.
+const (
+	StateOffline   = "offline"   // it is logging in, hears no sequencer, or has stopped
+	StateStandby   = "standby"   // it hears only replicas that do not lead
+	StateWarming   = "warming"   // its clock is being measured, and Send waits
+	StateLive      = "live"      // its events are ordered fairly
+	StateExcluded  = "excluded"  // it held the others up, and its events may be late
+	StateUncertain = "uncertain" // its clock is not known well enough, and its events are flagged
+	StateSuspended = "suspended" // the operator has suspended it, and its events are rejected
+)
 
 // closeTimeout is how long Close waits for the events that are not done.
 const closeTimeout = 5 * time.Second
@@ -39,6 +45,8 @@ type SenderConfig struct {
 	// KeyFile names the file that 'tommy keygen' made for this client. Without one, the sender
 	// can log in only to a sequencer that has no keys.
 	KeyFile string
+	// Key takes the place of KeyFile. It is that file's contents, or the 32 bytes that they spell.
+	Key []byte
 	// ProbePort is the local UDP port on which clock probes are answered; 0 picks a free one.
 	ProbePort uint16
 	// Timestamping is "auto" (the default), "software" or "hardware": how probes are stamped.
@@ -54,30 +62,27 @@ type SenderConfig struct {
 	// StampLag is the oldest that a time given to SendAt may be. Heartbeats stay this far
 	// behind the clock, so every batch waits this much longer; keep it small.
 	StampLag time.Duration
-	// OnReject is told of each event that will not appear on the feed, in order, from the
-	// sender's goroutine. It must return soon, and must not call Send, Flush or Close. If it is
-	// nil, Flush and Close return the rejections as an error.
+
+	// The callbacks run one at a time on the goroutine that sends heartbeats, from during Dial until
+	// Close returns. They must return soon, and call no method of the Sender but Stats.
+
+	// OnOutcome is told the outcome of each event that this sender accepts: once, in order, and
+	// perhaps before Send has returned the number. When the sender stops, the rest are unknown.
+	OnOutcome func(Outcome)
+	// OnReject is told of each event that will not appear on the feed, in order, beginning with any
+	// that an earlier run was not told of. If it is set, Flush and Close leave rejections to it.
 	OnReject func(Rejection)
-}
-
-// Rejection tells why an event will not appear on the feed. It is an error.
-type Rejection struct {
-	Number uint64
-	// Payload is nil if an earlier run of this client sent the event.
-	Payload []byte
-	// Reason is "late", "future", "backwards", "rate" or "suspended";
-	// or "standby" while it reaches only replicas that do not lead.
-	Reason string
-}
-
-func (r Rejection) Error() string {
-	return fmt.Sprintf("the sequencer rejected event %d (%s)", r.Number, r.Reason)
+	// OnState is told each new value of SenderStats.State.
+	OnState func(state string)
 }
 
 // SenderStats is a Sender's state and counts.
 type SenderStats struct {
-	// State is "offline" while it logs in, then "warming", "live", "excluded", "uncertain" or "suspended".
+	// State is one of the State constants. Within 1.5 s of the sequencer's last answer it is
+	// StateOffline, or StateStandby if other replicas answer. Accepted events are kept meanwhile.
 	State string
+	// Err is why the sender has stopped for good, or nil while it runs.
+	Err error
 	// Paused means that the sequencer cannot commit events now. They are kept until it can.
 	Paused bool
 	// ClockError is why the time daemon or the NIC clock could not be read, the last time.
@@ -111,19 +116,15 @@ type Sender struct {
 	remotes    []netip.AddrPort // by replica; with only one, conn is connected to it
 	nameErrs   [wire.MaxReplicas]error
 	changed    chan struct{} // closed on news from the sequencer; nil while nobody waits
-	rejections []Rejection   // not yet given to OnReject
-	told       uint64        // all rejections up to here have been reported
-	unreported unreported
+	rejections rejectionLog
+	flushes    flushWindow
+	untold     []Rejection // not yet given to the callbacks
+	told       uint64      // they have had all outcomes up to here
+	toldState  wire.State
 	closing    bool
 	sendErrors uint64
 	netErr     error
 	clockErr   error
-}
-
-// unreported sums up the rejections for a caller without OnReject.
-type unreported struct {
-	first Rejection
-	count int
 }
 
 // Send stamps an event with the present time, and returns its number. A nil error means that
@@ -139,7 +140,7 @@ func (s *Sender) Send(ctx context.Context, payload []byte) (number uint64, err e
 func (s *Sender) SendAt(ctx context.Context, at time.Time, payload []byte) (number uint64, err error) {
 	// Accepting a time far ahead would drag each later event up to it.
 	if ahead := time.Until(at); ahead > time.Second || at.Year() < 1970 {
-		return 0, fmt.Errorf("%v is not a recent time on this host's clock; pass the time at which the event happened", at)
+		return 0, mark(ErrTimestamp, fmt.Errorf("%v is not a recent time on this host's clock; pass the time at which the event happened", at))
 	}
 	return s.send(ctx, at, payload)
 }
@@ -149,7 +150,7 @@ func (s *Sender) SendAt(ctx context.Context, at time.Time, payload []byte) (numb
 func (s *Sender) SendMany(ctx context.Context, payloads [][]byte) (accepted int, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	defer func() { s.machine.Transmit(clock.Now()) }()
+	defer func() { s.transmit(accepted > 0) }()
 	for i, payload := range payloads {
 		if _, err := s.accept(ctx, time.Time{}, payload); err != nil {
 			return i, err
@@ -162,13 +163,22 @@ func (s *Sender) send(ctx context.Context, at time.Time, payload []byte) (uint64
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	number, err := s.accept(ctx, at, payload)
-	s.machine.Transmit(clock.Now())
+	s.transmit(err == nil)
 	return number, err
+}
+
+// transmit ends a call that sends.
+func (s *Sender) transmit(accepted bool) {
+	now := clock.Now()
+	s.machine.Transmit(now)
+	if accepted {
+		s.flushes.sent(now)
+	}
 }
 
 func (s *Sender) accept(ctx context.Context, at time.Time, payload []byte) (uint64, error) {
 	if len(payload) > MaxPayload {
-		return 0, fmt.Errorf("a payload of %d bytes is over the limit of %d; split or shorten it", len(payload), MaxPayload)
+		return 0, mark(ErrPayloadSize, fmt.Errorf("a payload of %d bytes is over the limit of %d; split or shorten it", len(payload), MaxPayload))
 	}
 	if err := s.machine.Blocked(); err != nil {
 		return 0, err
@@ -180,7 +190,7 @@ func (s *Sender) accept(ctx context.Context, at time.Time, payload []byte) (uint
 		}
 	}
 	if s.closing {
-		return 0, net.ErrClosed
+		return 0, ErrClosed
 	}
 	if at.IsZero() {
 		return s.machine.Accept(clock.Now(), payload), nil
@@ -188,29 +198,8 @@ func (s *Sender) accept(ctx context.Context, at time.Time, payload []byte) (uint
 	return s.machine.Accept(clock.FromTime(at), payload), nil
 }
 
-// Flush waits until each event accepted so far is committed to the feed or rejected.
-func (s *Sender) Flush(ctx context.Context) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	last := s.machine.Last()
-	s.machine.AwaitDone()
-	s.tick()
-	for s.told < last {
-		if err := s.await(ctx); err != nil {
-			return fmt.Errorf("events %d to %d are not acknowledged, and may or may not be on the feed: %w", s.told+1, last, errors.Join(err, errors.Join(s.nameErrs[:]...)))
-		}
-	}
-	rejected := s.unreported
-	s.unreported = unreported{}
-	if rejected.count > 1 {
-		return fmt.Errorf("%w, and %d more", rejected.first, rejected.count-1)
-	} else if rejected.count == 1 {
-		return rejected.first
-	}
-	return nil
-}
-
 // Close flushes for up to five seconds, then logs out, so that nobody waits for this client.
+// Its error holds any rejection that neither Flush nor OnReject has told of.
 func (s *Sender) Close() error {
 	s.mu.Lock()
 	already := s.closing
@@ -218,11 +207,14 @@ func (s *Sender) Close() error {
 	s.wake()
 	s.mu.Unlock()
 	if already {
-		return net.ErrClosed
+		return ErrClosed
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
-	return errors.Join(s.Flush(ctx), s.shutDown())
+	s.mu.Lock()
+	rejected, unknown := s.flush(ctx, s.flushes.answered, s.machine.Last())
+	s.mu.Unlock()
+	return errors.Join(unknown, rejected, s.shutDown())
 }
 
 // Stats returns the state and the counts so far.
@@ -231,7 +223,7 @@ func (s *Sender) Stats() SenderStats {
 	defer s.mu.Unlock()
 	m, counts := s.machine, s.machine.Stats()
 	return SenderStats{
-		State: m.State().String(), Paused: m.Paused(), Last: m.Last(), Done: m.Done(),
+		State: m.State().String(), Err: s.stopError(), Paused: m.Paused(), Last: m.Last(), Done: m.Done(),
 		Retransmitted: counts.Retransmitted, Rejected: counts.Rejected, Raised: counts.Raised,
 		Ignored: counts.Ignored, SendErrors: s.sendErrors, ClockError: s.clockErr, NameError: errors.Join(s.nameErrs[:]...),
 	}
@@ -239,7 +231,7 @@ func (s *Sender) Stats() SenderStats {
 
 // await gives up the lock until there is news. It fails if there can be none.
 func (s *Sender) await(ctx context.Context) error {
-	if err := cmp.Or(s.machine.Err(), s.machine.Blocked()); err != nil {
+	if err := cmp.Or(s.stopError(), s.machine.Blocked()); err != nil {
 		return err
 	}
 	if s.changed == nil {

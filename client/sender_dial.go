@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"net"
@@ -13,6 +14,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"example.com/tommy/internal/clock"
@@ -32,8 +34,10 @@ const (
 // sender logs in again by itself whenever the sequencer restarts.
 func Dial(ctx context.Context, config SenderConfig) (*Sender, error) {
 	s, err := newSender(config)
-	if err != nil {
-		return nil, err
+	if errors.As(err, new(*net.DNSError)) || errors.Is(err, syscall.ENETUNREACH) || errors.Is(err, syscall.EHOSTUNREACH) {
+		return nil, mark(ErrUnreachable, err)
+	} else if err != nil {
+		return nil, mark(ErrConfig, err)
 	}
 	go s.run()
 	if _, limited := ctx.Deadline(); !limited {
@@ -58,12 +62,11 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 	case len(config.Sequencers) == 0:
 		config.Sequencers = []string{defaultSequencer}
 	}
-	var key []byte
-	if config.KeyFile != "" {
-		if key, err = keys.Read(config.KeyFile); err != nil {
-			return nil, err
-		}
+	key, err := config.secret()
+	if err != nil {
+		return nil, err
 	}
+	config.Key = nil // the caller may wipe it
 	s = &Sender{config: config, stopped: make(chan struct{})}
 	if s.reporter, err = newReporter(config); err != nil {
 		return nil, err
@@ -75,6 +78,7 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 	s.machine = sender.New(sender.Config{
 		Client: config.Client, Key: key, ProbePort: s.responder.LocalAddr().Port(),
 		Replicas: len(config.Sequencers), Random: randomNumber, Send: s.write, OnReject: s.noteRejection,
+		PromptDone: config.OnOutcome != nil,
 		OnLogin: func(token uint64, open bool) {
 			if open {
 				s.responder.Add(ptp.Identity{Client: config.Client, Session: token, Key: key})
@@ -84,6 +88,25 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 		},
 	})
 	return s, nil
+}
+
+// secret returns a copy of the client's key, or nil if it has none.
+func (c *SenderConfig) secret() ([]byte, error) {
+	switch {
+	case len(c.Key) > 0 && c.KeyFile != "":
+		return nil, errors.New("both Key and KeyFile are set; give one of them")
+	case c.KeyFile != "":
+		return keys.Read(c.KeyFile)
+	case len(c.Key) == 0:
+		return nil, nil
+	case len(c.Key) == keys.Size:
+		return bytes.Clone(c.Key), nil
+	}
+	key, err := hex.AppendDecode(nil, bytes.TrimSpace(c.Key))
+	if err != nil || len(key) != keys.Size { // err would quote a part of the key
+		return nil, fmt.Errorf("the %d bytes of Key are not a key; give the %d hex digits that 'tommy keygen' made, or the %d bytes that they spell", len(c.Key), 2*keys.Size, keys.Size)
+	}
+	return key, nil
 }
 
 func (s *Sender) openSockets() error {
@@ -122,26 +145,35 @@ func (s *Sender) openSockets() error {
 func (s *Sender) awaitReady(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	where := strings.Join(s.config.Sequencers, ", ")
 	for !s.machine.Ready() {
 		err := s.await(ctx)
 		if err == nil && s.machine.State() != wire.Offline {
-			err = s.reporter.check(s.machine.Source())
+			if err = s.reporter.check(s.machine.Source()); err != nil {
+				err = mark(ErrConfig, err)
+			}
 		}
-		switch {
-		case err == nil:
-		case s.machine.State() == wire.Standby && errors.Is(err, context.DeadlineExceeded):
-			return fmt.Errorf("no replica at %s leads; list every replica, and check 'tommy cluster status': %w", where, err)
-		case !errors.Is(err, context.DeadlineExceeded) || s.machine.State() != wire.Offline:
-			return fmt.Errorf("client %d cannot log in to %s: %w", s.config.Client, where, err)
-		case s.netErr != nil:
-			return fmt.Errorf("no sequencer answers at %s (%w); start 'tommy serve', or check the address: %w", where, s.netErr, err)
-		default:
-			return fmt.Errorf("%s does not answer client %d; a sequencer ignores an unknown id or a wrong key, so check both, and the address: %w",
-				where, s.config.Client, err)
+		if err != nil {
+			return s.loginError(err)
 		}
 	}
 	return nil
+}
+
+// loginError says how far a login had come when err ended it.
+func (s *Sender) loginError(err error) error {
+	where, state := strings.Join(s.config.Sequencers, ", "), s.machine.State()
+	switch {
+	case !errors.Is(err, context.DeadlineExceeded):
+		return fmt.Errorf("client %d cannot log in to %s: %w", s.config.Client, where, err)
+	case state == wire.Standby:
+		return mark(ErrNoLeader, fmt.Errorf("no replica at %s leads; list every replica, and check 'tommy cluster status': %w", where, err))
+	case state != wire.Offline:
+		return fmt.Errorf("client %d cannot log in to %s: %w; allow more time: %w", s.config.Client, where, ErrWarming, err)
+	case s.netErr != nil:
+		return fmt.Errorf("%w at %s (%w); start 'tommy serve', or check the address: %w", ErrUnreachable, where, s.netErr, err)
+	}
+	return mark(ErrUnreachable, fmt.Errorf("%s does not answer client %d; a sequencer ignores an unknown id or a wrong key, so check both, and the address: %w",
+		where, s.config.Client, err))
 }
 
 // run reads the sequencer's datagrams and keeps the timers, until the machine stops.
@@ -161,9 +193,8 @@ func (s *Sender) run() {
 		if s.machine.Source() != wire.SourceLibrary {
 			startReports()
 		}
-		s.reportRejections()
+		stopped := s.notify()
 		s.wake()
-		stopped := s.machine.Err() != nil
 		s.mu.Unlock()
 		if stopped {
 			return
@@ -191,29 +222,6 @@ func (s *Sender) write(replica int, datagram []byte) {
 		s.sendErrors++
 		s.netErr = errors.Unwrap(err)
 	}
-}
-
-func (s *Sender) noteRejection(number uint64, payload []byte, reason wire.RejectReason) {
-	rejection := Rejection{Number: number, Payload: bytes.Clone(payload), Reason: reason.String()}
-	if s.config.OnReject != nil {
-		s.rejections = append(s.rejections, rejection)
-	} else if s.unreported.count++; s.unreported.count == 1 {
-		s.unreported.first = rejection
-	}
-}
-
-// reportRejections calls OnReject without the lock.
-func (s *Sender) reportRejections() {
-	done := s.machine.Done()
-	if rejections := s.rejections; len(rejections) > 0 {
-		s.rejections = nil
-		s.mu.Unlock()
-		for _, rejection := range rejections {
-			s.config.OnReject(rejection)
-		}
-		s.mu.Lock()
-	}
-	s.told = done
 }
 
 func (s *Sender) shutDown() error {

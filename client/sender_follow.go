@@ -12,9 +12,8 @@ import (
 )
 
 const (
-	// An idle sender may get no Acks, so after askAfter of silence it asks for one.
-	askAfter     = 500 * time.Millisecond
-	resolveAfter = 3 * askAfter
+	followInterval = 500 * time.Millisecond
+	resolveAfter   = 3 * followInterval
 )
 
 // followNames keeps each sequencer that was given by name at that name's address, until stop is called.
@@ -30,7 +29,7 @@ func (s *Sender) followNames() (stop func()) {
 
 // follow looks a name up only while its sequencer is silent, and never under the lock.
 func (s *Sender) follow(ctx context.Context, replica int, name string) {
-	for ticks := time.Tick(askAfter); ; {
+	for ticks := time.Tick(followInterval); ; {
 		select {
 		case <-ctx.Done():
 			return
@@ -38,9 +37,6 @@ func (s *Sender) follow(ctx context.Context, replica int, name string) {
 		}
 		s.mu.Lock()
 		current, silence := s.remotes[replica], time.Duration(s.machine.Silence(replica, clock.Now()))
-		if silence > askAfter {
-			s.machine.RequestAck(replica)
-		}
 		s.mu.Unlock()
 		var err error
 		ip := current.Addr()

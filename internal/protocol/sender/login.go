@@ -25,6 +25,8 @@ const (
 	loginTries       = 25
 	logoutTries      = 5
 	standbyHeartbeat = int64(250 * time.Millisecond)
+	// offlineSilence is how long a sequencer may leave requests unanswered before State says so.
+	offlineSilence = int64(time.Second)
 	// replicaSilence is how long a replica may leave requests unanswered before a new login.
 	replicaSilence = int64(3 * time.Second)
 )
@@ -40,11 +42,18 @@ type link struct {
 	tries   int
 	retryAt int64
 	heardAt int64
+	silent  bool // for offlineSilence
+}
+
+// unanswered reports whether requests have gone unanswered for so long. It counts them too, since
+// the silence may come of a pause of this process.
+func (l *link) unanswered(now, silence int64) bool {
+	return (l.phase == standby || l.phase == established) && now-l.heardAt > silence && l.tries > 3
 }
 
 func (m *Machine) enter(l *link, next phase) {
 	if l == m.active && next != established {
-		m.active, m.state = nil, wire.Offline
+		m.active = nil
 	}
 	l.phase, l.tries, l.retryAt, m.linksDue = next, 0, math.MinInt64, math.MinInt64
 }
@@ -89,9 +98,8 @@ func (m *Machine) finish(l *link) {
 
 // tickLink keeps a link going, apart from its events, and returns when it is next due.
 func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
-	replicated := len(m.links) > 1
 	switch {
-	case l.phase == finished || l.phase == established && !replicated:
+	case l.phase == finished:
 		return math.MaxInt64
 	case now < l.retryAt:
 		return l.retryAt
@@ -99,10 +107,11 @@ func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
 		m.finish(l)
 		return now
 	case l.phase == idle, l.phase == loggingIn && l.tries == loginTries,
-		replicated && (l.phase == standby || l.phase == established) && now-l.heardAt > replicaSilence && l.tries > 3:
+		len(m.links) > 1 && l.unanswered(now, replicaSilence):
 		m.dropLogin(l, awaitingChallenge)
 		l.nonce = m.config.Random()
 	}
+	l.silent = l.unanswered(now, offlineSilence)
 	l.tries++
 	l.retryAt = now + loginRetry
 	switch l.phase {
@@ -120,6 +129,9 @@ func (m *Machine) tickLink(l *link, now, stamp int64) (next int64) {
 		l.retryAt = now + standbyHeartbeat
 	case established:
 		m.checkingReplica, l.retryAt = now-l.heardAt > standbyHeartbeat, now+standbyHeartbeat
+		if m.checkingReplica {
+			m.nextHeartbeat = math.MinInt64
+		}
 	case loggingOut:
 		m.send(l, wire.AppendLogout(m.datagram, m.config.Client, l.token, m.done))
 	}
@@ -145,7 +157,7 @@ func (m *Machine) onStandby(l *link, ack *wire.Ack) {
 		m.enter(l, standby)
 	}
 	if m.active == nil {
-		m.state, m.paused, m.source = wire.Standby, ack.Notice&wire.Paused != 0, ack.Source
+		m.paused, m.source = ack.Notice&wire.Paused != 0, ack.Source
 	}
 	if ack.Notice&wire.Leading != 0 {
 		m.dropLogin(l, idle) // a new login settles the numbering with the new leader
@@ -164,7 +176,7 @@ func (m *Machine) completeLogin(l *link, ack *wire.Ack) bool {
 		m.reportEarlierRejections(ack)
 	}
 	if ack.Received > m.last || ack.Received < m.done {
-		m.stop(errNumbersTaken)
+		m.stop(ErrNumbersTaken)
 		return false
 	}
 	m.stats.Logins++

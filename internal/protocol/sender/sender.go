@@ -21,6 +21,8 @@ type Config struct {
 	ProbePort uint16
 	// PerDatagram caps the events in one datagram; 0 packs as many as fit.
 	PerDatagram int
+	// PromptDone asks for each event to be acknowledged as soon as it is done, as if AwaitDone followed it.
+	PromptDone bool
 	// Random returns unpredictable numbers, for nonces.
 	Random func() uint64
 	// Replicas is how many sequencers there are; 0 means one.
@@ -47,7 +49,8 @@ type Stats struct {
 // ErrLoggedOut is the state of a Machine after an orderly end.
 var ErrLoggedOut = errors.New("the sender is closed")
 
-var errNumbersTaken = errors.New("the sequencer holds events that this sender never sent; give each sender its own client id")
+// ErrNumbersTaken stops a Machine whose numbers another has used.
+var ErrNumbersTaken = errors.New("the sequencer holds events that this sender never sent; give each sender its own client id")
 
 // Machine is one client's connection to the sequencer.
 type Machine struct {
@@ -72,7 +75,7 @@ type Machine struct {
 	promised int64 // no later event may be stamped below this
 	flow     flow
 
-	state             wire.State
+	state             wire.State // at the active link
 	paused            bool
 	source            wire.Source
 	reports           uint64
@@ -112,14 +115,25 @@ func New(config Config) *Machine {
 // Err returns why the Machine has stopped for good, or nil.
 func (m *Machine) Err() error { return m.err }
 
-// State returns the client's state; it is Offline while it logs in.
-func (m *Machine) State() wire.State { return m.state }
+// State returns the client's state at the sequencer that takes its events. Without an answer
+// from one, it is Standby if another replica answers, and otherwise Offline.
+func (m *Machine) State() wire.State {
+	if m.active != nil && !m.active.silent {
+		return m.state
+	}
+	for i := range m.links {
+		if l := &m.links[i]; l.phase == standby && !l.silent {
+			return wire.Standby
+		}
+	}
+	return wire.Offline
+}
 
 // Ready reports whether the sequencer is taking this client's events.
 func (m *Machine) Ready() bool { return m.active != nil && m.state != wire.Warming }
 
 // Paused reports whether the sequencer said that it cannot commit events now.
-func (m *Machine) Paused() bool { return m.paused }
+func (m *Machine) Paused() bool { return m.paused && m.State() != wire.Offline }
 
 // Source returns where the sequencer takes this client's window from.
 func (m *Machine) Source() wire.Source { return m.source }
@@ -164,6 +178,7 @@ func (m *Machine) Accept(timestamp int64, payload []byte) (number uint64) {
 	m.last++
 	m.store.put(m.last, timestamp, payload)
 	m.stats.Accepted++
+	m.awaitingDone = m.awaitingDone || m.config.PromptDone
 	return m.last
 }
 
@@ -177,12 +192,6 @@ func (m *Machine) AwaitDone() {
 
 // Silence returns how long it is since a replica's last Ack.
 func (m *Machine) Silence(replica int, now int64) int64 { return now - m.links[replica].heardAt }
-
-// RequestAck has heartbeats ask a replica for an Ack until one comes. Only the replica that takes
-// events needs that: all that is sent to the others calls for an answer.
-func (m *Machine) RequestAck(replica int) {
-	m.checkingReplica = m.checkingReplica || m.active == &m.links[replica]
-}
 
 // Deadline returns when Tick next has more to do than Transmit would.
 func (m *Machine) Deadline() int64 {

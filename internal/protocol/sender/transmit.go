@@ -62,7 +62,7 @@ func (m *Machine) Transmit(now int64) {
 
 // request asks for an Ack early enough that neither window closes while it travels.
 func (m *Machine) request() (request wire.Request) {
-	if f := &m.flow; f.sent-max(f.acked, f.askedAt) >= f.allowed()/2 {
+	if f := &m.flow; f.sent-max(f.acked, f.askedAt) >= f.allowed()/2 || m.checkingReplica {
 		f.askedAt = f.sent
 		request |= wire.AckNow
 	}
@@ -113,7 +113,7 @@ func (m *Machine) onAck(l *link, body []byte, now int64) bool {
 	if !l.hasToken() || l.phase == loggingOut || !wire.ParseAck(body, ack) || ack.Serial <= l.serial {
 		return false
 	}
-	l.serial, l.heardAt, l.tries = ack.Serial, now, 0
+	l.serial, l.heardAt, l.tries, l.silent = ack.Serial, now, 0, false
 	if ack.State == wire.Standby {
 		m.onStandby(l, ack)
 		return true
@@ -155,6 +155,9 @@ func (m *Machine) onReceived(received uint64) {
 
 func (m *Machine) onDone(ack *wire.Ack) {
 	rejections := ack.Rejections[:ack.RejectionCount]
+	if m.config.PromptDone && m.done < ack.Done && ack.Done < m.sent {
+		m.nextHeartbeat = math.MinInt64 // the sequencer keeps only the earliest request, so ask again
+	}
 	for m.done < ack.Done {
 		m.done++
 		payload := m.store.pop()
