@@ -27,6 +27,8 @@ var configFlags = []struct {
 	{"timestamping", "clocks.timestamping", "", "`kind` of probe stamps: auto (default), software or hardware"},
 	{"rerequest-listen", "rerequest.listen", "", "`address` for re-requests (default: port 7402 of the listen address)"},
 	{"rerequest-allow", "rerequest.allow", []string(nil), "`network` whose re-requests are answered; repeatable (default loopback)"},
+	{"soup-listen", "soup.listen", "", "`address` at which to serve the feed over TCP, as SoupBinTCP (default off)"},
+	{"soup-allow", "soup.allow", []string(nil), "`network` that may read the feed over TCP; repeatable (default loopback)"},
 	{"http", "http", "", "`address` for the status page and metrics (default 127.0.0.1:7403)"},
 	{"replica", "cluster.replica", int64(0), "this replica's `number` in a cluster"},
 	{"peer", "cluster.peers", []string(nil), "a `replica` of the cluster, as 2=192.0.2.2:7404; repeat it for each"},

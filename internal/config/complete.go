@@ -20,7 +20,7 @@ func (c *Config) complete() error {
 			c.Clients[i].Rate = c.Limits.Rate
 		}
 	}
-	return errors.Join(c.checkNetwork(), c.checkOrdering(), c.completeCluster())
+	return errors.Join(c.checkNetwork(), c.checkSoup(), c.checkOrdering(), c.completeCluster())
 }
 
 // beside returns an address on the host of Listen. If Listen picks a free port, so does this.

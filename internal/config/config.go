@@ -23,6 +23,7 @@ type Config struct {
 	Threads   Threads
 	Feed      Feed
 	Rerequest Rerequest
+	Soup      Soup
 	Ordering  Ordering
 	Clocks    Clocks
 	Journal   Journal
@@ -145,6 +146,7 @@ func Default() *Config {
 		Threads:   Threads{Layout: "auto", CPU: -1},
 		Feed:      Feed{Destinations: []netip.AddrPort{netip.MustParseAddrPort("239.77.0.1:7410")}, TTL: 1},
 		Rerequest: Rerequest{Rate: 100_000, Memory: 64 << 20},
+		Soup:      Soup{MaxReaders: 64},
 		Ordering: Ordering{
 			Threshold: 0.5, MaxBatch: 64, MaxSpan: 50 * time.Microsecond, Heartbeat: 10 * time.Millisecond,
 			MaxHold: 100 * time.Millisecond, MaxFuture: 100 * time.Millisecond,

@@ -56,7 +56,7 @@ func Load(path string, overrides ...Override) (*Config, error) {
 
 // paths returns the settings that are relative to the config file.
 func (c *Config) paths() []*string {
-	return []*string{&c.Keys, &c.Control, &c.Journal.Dir, &c.Cluster.Certificates}
+	return []*string{&c.Keys, &c.Control, &c.Journal.Dir, &c.Cluster.Certificates, &c.Soup.Credentials}
 }
 
 func (c *Config) parse(path string, text []byte) error {

@@ -34,7 +34,7 @@ func (c *Config) settings() map[string]setter {
 		"threads.worker_cpus": into(&c.Threads.WorkerCPUs, list(0, 256, integer(0, 1023))),
 		"threads.spin":        into(&c.Threads.Spin, boolean),
 
-		"feed.destinations": into(&c.Feed.Destinations, list(1, 32, destination)),
+		"feed.destinations": into(&c.Feed.Destinations, list(0, 32, destination)),
 		"feed.interfaces":   into(&c.Feed.Interfaces, list(0, 32, text)),
 		"feed.ttl":          into(&c.Feed.TTL, integer(1, 255)),
 		"feed.offload":      into(&c.Feed.Offload, boolean),
@@ -43,6 +43,11 @@ func (c *Config) settings() map[string]setter {
 		"rerequest.allow":  into(&c.Rerequest.Allow, list(0, 256, prefix)),
 		"rerequest.rate":   into(&c.Rerequest.Rate, integer(1, 10_000_000)),
 		"rerequest.memory": into(&c.Rerequest.Memory, size(64<<10, 16<<30)),
+
+		"soup.listen":      into(&c.Soup.Listen, address),
+		"soup.allow":       into(&c.Soup.Allow, list(0, 256, prefix)),
+		"soup.credentials": into(&c.Soup.Credentials, text),
+		"soup.max_readers": into(&c.Soup.MaxReaders, integer(1, 1024)),
 
 		"ordering.threshold":     into(&c.Ordering.Threshold, fraction),
 		"ordering.max_batch":     into(&c.Ordering.MaxBatch, integer(1, feed.MaxBatch)),

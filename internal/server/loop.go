@@ -81,6 +81,7 @@ func (s *Server) step() (now int64, found int, err error) {
 	if err := s.egress.Flush(); err != nil {
 		return now, 0, fmt.Errorf("cannot send: %w", err)
 	}
+	s.notifySoup()
 	return now, found, nil
 }
 
@@ -116,6 +117,7 @@ func (s *Server) shutDown() error {
 	if !s.ledger.Ended {
 		return errors.New("the journal's disk is full, so the feed was not ended; a restart resumes it")
 	}
+	s.notifySoup()
 	s.publishStats(clock.Now())
 	if err := s.linger(); err != nil {
 		return err

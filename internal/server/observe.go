@@ -23,6 +23,9 @@ func (s *Server) observe() *monitor.Observation {
 		Troubles:   s.troubles(),
 	}
 	seen.Drops["port"]["send_refused"] += s.egress.Refused()
+	if s.soup != nil {
+		seen.Soup = new(s.soup.Stats())
+	}
 	seen.FeedClash = s.clash.Load() != nil
 	if s.replica != nil {
 		seen.Replica = new(s.replica.Status())

@@ -26,6 +26,7 @@ import (
 	"example.com/tommy/internal/sequencer/egress"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/sequencer/rerequest"
+	"example.com/tommy/internal/sequencer/tcpfeed"
 	"example.com/tommy/internal/server/clash"
 	"example.com/tommy/internal/store"
 	"example.com/tommy/internal/store/cluster"
@@ -56,6 +57,7 @@ type Server struct {
 	egress    *egress.Writer
 	clocks    *clocks
 	rerequest *rerequest.Server
+	soup      *tcpfeed.Server // nil unless soup.listen is set
 	detector  clash.Detector
 	web       *web
 	waiter    *dataplane.Waiter
@@ -80,6 +82,7 @@ type Info struct {
 	Datapath  string `json:"datapath"`
 	Mode      string `json:"mode"`
 	Session   string `json:"session"`
+	Soup      string `json:"soup,omitempty"`
 }
 
 // Open opens every socket, in the calling goroutine. Run must follow, and closes them.
@@ -98,7 +101,7 @@ func (s *Server) Info() Info {
 	return Info{
 		Listen: s.port.LocalAddr().String(), Probe: s.clocks.prober.LocalAddr().String(),
 		Rerequest: s.rerequest.LocalAddr().String(), HTTP: s.web.listener.Addr().String(),
-		Datapath: s.datapath(), Mode: s.port.Mode(), Session: s.session,
+		Datapath: s.datapath(), Mode: s.port.Mode(), Session: s.session, Soup: s.soupAddress(),
 	}
 }
 
@@ -137,6 +140,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 			// These need a first snapshot to go on.
 			group.Go(func() error { return s.watch(helpers) })
 			group.Go(func() error { return s.watchFeed(helpers) })
+			group.Go(func() error { return s.serveSoup(helpers) })
 			group.Go(func() error { return s.web.run(helpers) })
 			_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // does nothing outside systemd
 			ready()
@@ -197,7 +201,7 @@ func (s *Server) openFeed() (err error) {
 		return s.config.Problem("rerequest.listen", "%w", err)
 	}
 	s.closers = append(s.closers, s.rerequest.Close)
-	return nil
+	return s.openSoup(earlier)
 }
 
 func (s *Server) openClocks() (err error) {

@@ -86,11 +86,14 @@ func (s *Server) openReplica(dir journal.Dir, stored journal.Config) (store.Stor
 	return s.replica, nil
 }
 
-// serveSession has re-requests answered for a session, from the journal too if there is one.
+// serveSession has re-requests and readers over TCP answered for a session, from the journal too if there is one.
 func (s *Server) serveSession(session mold.Session) {
 	var archive rerequest.Archive
 	if disk := s.health.disk; disk != nil {
 		archive = reportingArchive{journal.NewArchive(disk, session), s.health.unreadable}
 	}
 	s.rerequest.Switch(session, archive)
+	if s.soup != nil {
+		s.soup.Switch(session)
+	}
 }

@@ -174,6 +174,9 @@ func (s *Server) status() *monitor.Status {
 	if s.replica != nil {
 		shown.Role = map[bool]string{true: "follower", false: "leader"}[now.Following]
 	}
+	if seen.Soup != nil {
+		shown.SoupReaders = seen.Soup.Readers
+	}
 	var places [wire.MaxClient + 1]int // in Clients, plus one
 	most := 0.0
 	for _, member := range *s.roster.Load() {

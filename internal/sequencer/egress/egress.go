@@ -160,7 +160,7 @@ func (w *Writer) toFeeds(packets ...[]byte) {
 
 // SendInTrains has each destination get several packets before the next gets any, so that the
 // port can offload them. Otherwise they take turns by the packet.
-func (w *Writer) SendInTrains() { w.turn = min(capacity/len(w.destinations), longestTurn) }
+func (w *Writer) SendInTrains() { w.turn = min(capacity/max(len(w.destinations), 1), longestTurn) }
 
 // NextHeartbeat returns when Heartbeat is next due.
 func (w *Writer) NextHeartbeat() int64 { return w.beatAt }

@@ -13,6 +13,7 @@ import (
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/sequencer/tcpfeed"
 	"example.com/tommy/internal/store/cluster"
 	"example.com/tommy/ptp"
 )
@@ -26,6 +27,7 @@ type Observation struct {
 	Drops                           map[string]map[string]uint64 // by stage, then reason
 	FeedClash                       bool                         // another server publishes on the feed's group
 	Probes, Rerequests              map[string]uint64
+	Soup                            *tcpfeed.Stats // nil unless soup.listen is set
 	JournalWritten                  uint64
 	JournalKept                     int64
 	Replica                         *cluster.Status // nil for a single server
@@ -58,6 +60,9 @@ func (observe collector) Collect(out chan<- prometheus.Metric) {
 	s.gauge("info", "The data path's mode and the feed's session.", 1, "mode", seen.Mode, "session", seen.Session)
 	s.flag("datapath_fallback", "1 if AF_XDP was asked for, and UDP stands in for it.", seen.Fallback != "")
 	s.traffic(seen)
+	if seen.Soup != nil {
+		s.soup(seen.Soup)
+	}
 	s.ordering(seen)
 	s.clients(seen)
 	s.counter("journal_written_bytes_total", "Bytes written to the journal.", seen.JournalWritten)
@@ -116,6 +121,22 @@ func (s sink) traffic(seen *Observation) {
 	for queue, depth := range seen.RingDepths {
 		s.gauge("ring_depth", "Datagrams waiting in a worker's ring.", float64(depth), "queue", strconv.Itoa(queue))
 	}
+}
+
+func (s sink) soup(stats *tcpfeed.Stats) {
+	s.gauge("soup_readers", "Readers of the feed over TCP.", float64(len(stats.Readers)))
+	s.gauge("soup_behind_messages", "Messages yet to be sent to the reader that is furthest behind.", float64(furthestBehind(stats.Readers)))
+	s.counter("soup_messages_total", "Messages sent over TCP, to all readers.", stats.Messages)
+	for outcome, count := range stats.Outcomes {
+		s.counter("soup_connections_total", "SoupBinTCP connections that are over, by outcome.", count, "outcome", outcome)
+	}
+}
+
+func furthestBehind(readers []tcpfeed.Reader) (messages uint64) {
+	for _, reader := range readers {
+		messages = max(messages, reader.Behind)
+	}
+	return messages
 }
 
 func (s sink) ordering(seen *Observation) {

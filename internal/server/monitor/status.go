@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"example.com/tommy/internal/sequencer/engine"
+	"example.com/tommy/internal/sequencer/tcpfeed"
 )
 
 // Status is the body of GET /status. Rates and hold times cover about the last second.
@@ -44,6 +45,8 @@ type Status struct {
 	DeadlineProblem string  `json:"deadline_problem,omitempty"` // why the configured one is not
 	ByDeadline      uint64  `json:"deadline_batches"`
 	DeadlineShare   float64 `json:"deadline_share"` // of the last second's batches
+
+	SoupReaders []tcpfeed.Reader `json:"soup_readers,omitempty"`
 
 	// Holder is the client that the feed has waited for the most, or 0.
 	Holder  int      `json:"holder"`
@@ -120,6 +123,9 @@ func (s *Status) Text(rows int) string {
 	text.WriteString(TroubleLines(slices.DeleteFunc(slices.Clone(s.Troubles), func(t Trouble) bool { return strings.HasPrefix(s.Problem, t.Detail) })))
 	fmt.Fprintf(&text, "%.0f events/s in %.0f batches/s   hold p50 %s, p99 %s   %d waiting\n", s.EventsPerSecond, s.BatchesPerSecond, short(s.HoldP50), short(s.HoldP99), s.Pending)
 	text.WriteString(s.deadlineText())
+	if len(s.SoupReaders) > 0 {
+		fmt.Fprintf(&text, "readers over TCP: %d, at most %d messages behind\n", len(s.SoupReaders), furthestBehind(s.SoupReaders))
+	}
 	clients := slices.Clone(s.Clients)
 	if at := slices.IndexFunc(clients, func(c Client) bool { return c.ID == s.Holder }); at >= 0 {
 		fmt.Fprintf(&text, "holding the feed up: client %d, %.0f%% of the time\n\n", s.Holder, 100*clients[at].Blocking)

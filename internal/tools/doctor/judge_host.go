@@ -68,7 +68,7 @@ func (e *checker) capabilities() Finding {
 
 func (e *checker) usesLowPort() bool {
 	s := e.settings
-	ports := []uint16{s.Listen.Port(), s.Clocks.Listen.Port(), s.Rerequest.Listen.Port(), s.HTTP.Port()}
+	ports := []uint16{s.Listen.Port(), s.Clocks.Listen.Port(), s.Rerequest.Listen.Port(), s.Soup.Listen.Port(), s.HTTP.Port()}
 	return slices.ContainsFunc(ports, func(port uint16) bool { return port > 0 && port < 1024 }) ||
 		slices.ContainsFunc(s.Clients, func(c config.Client) bool { return c.Source == wire.SourcePTP4L })
 }

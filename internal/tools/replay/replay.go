@@ -55,6 +55,9 @@ func Run(ctx context.Context, disk journal.Disk, settings *config.Config, option
 	if options.Rate < 1 || !(options.Speed >= 0) {
 		return 0, errors.New("--rate must be at least 1, and --speed 0 or more")
 	}
+	if len(settings.Feed.Destinations) == 0 {
+		return 0, errors.New("a replay is sent only over UDP, and feed.destinations is empty; name a destination with --feed")
+	}
 	reader, err := journal.NewReaderFor(disk, journal.NeedMessages)
 	if err != nil {
 		return 0, err
