@@ -2,6 +2,7 @@ GO ?= go
 export CGO_ENABLED = 0
 
 PREFIX ?= /usr/local
+LIBDIR ?= $(PREFIX)/lib
 BIN := bin
 DIST := dist
 VERSION := $(shell sh deploy/version.sh)
@@ -11,7 +12,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # SYSTEMD_OFFLINE keeps the package from starting its own service now.
 apt-install = { $(SUDO) apt-get update -qq && $(SUDO) env SYSTEMD_OFFLINE=1 apt-get install -y -qq $(1); }
 
-.PHONY: build manual install deb demo test test-kernels compat lint simulate soak bench bench-peers fuzz generate clean
+.PHONY: build manual install deb libtommy install-libtommy deb-libtommy demo test test-kernels compat lint simulate soak bench bench-peers fuzz generate clean
 
 build:
 	$(GO) build $(GOBUILD) -o "$(BIN)/tommy" ./cmd/tommy
@@ -26,6 +27,19 @@ install: build manual
 
 deb: build manual
 	sh deploy/debian/build.sh "$(BIN)" "$(DIST)" "$(VERSION)" "$$($(GO) env GOARCH)"
+
+# The client as a C library. Only this needs a C compiler. Go also writes a header, of no use to callers.
+libtommy:
+	CGO_ENABLED=1 $(GO) build -buildvcs=false -buildmode=c-shared -o "$(BIN)/libtommy.so.1" \
+		-ldflags '-w -extldflags "-Wl,-soname,libtommy.so.1 -Wl,--version-script=$(CURDIR)/libtommy/tommy.map"' ./libtommy
+	rm -f "$(BIN)/libtommy.so.h"
+	ln -sf libtommy.so.1 "$(BIN)/libtommy.so"
+
+install-libtommy: libtommy
+	sh libtommy/install.sh "$(BIN)" "$(DESTDIR)" "$(PREFIX)" "$(LIBDIR)" "$(VERSION)"
+
+deb-libtommy: libtommy
+	sh deploy/debian/libtommy.sh "$(BIN)" "$(DIST)" "$(VERSION)"
 
 demo: build
 	bin/tommy demo
@@ -46,9 +60,10 @@ test-kernels: build
 compat:
 	$(GO) test -tags compat -count 1 -v ./internal/lab/compat
 
+# With cgo, or libtommy would be left out.
 lint:
-	$(GO) vet ./...
-	golangci-lint run
+	CGO_ENABLED=1 $(GO) vet ./...
+	CGO_ENABLED=1 golangci-lint run
 
 simulate:
 	$(GO) test ./internal/lab/systemtest -seeds 20000 -timeout 0

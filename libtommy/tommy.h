@@ -13,6 +13,7 @@
  * Growth     A struct that is passed with its size may gain members at its end, and programs built
  *            before that keep working. Zero a config first: zero is each member's default.
  * fork       The library starts threads when it is loaded, so a forked child must exec to use it.
+ * Signals    Those threads block your signals, so handlers, sigwait and signalfd work as without them.
  */
 #ifndef TOMMY_H
 #define TOMMY_H
@@ -43,7 +44,9 @@ enum {
 	TOMMY_ERR_NEW_SESSION = 11,    /* the old session's end may be lost; call again to accept that */
 	TOMMY_ERR_REWOUND = 12,        /* the session's numbers are being used again; final */
 	TOMMY_ERR_NO_INTERFACE = 13,   /* every feed's interface is gone; call again to wait longer */
-	TOMMY_ERR_FORKED = 14          /* called in a forked child */
+	TOMMY_ERR_FORKED = 14,         /* called in a forked child */
+	TOMMY_ERR_STOPPED = 15,        /* the sequencer has ended this sender, say for a newer one with its id; close it */
+	TOMMY_ERR_SILENT = 16          /* not even a heartbeat came for silence_timeout_ms; you may call again */
 };
 
 /* The cause of this thread's last error. The text is valid until this thread's next error. */
@@ -98,7 +101,7 @@ typedef struct tommy_outcome {
 } tommy_outcome;
 
 typedef struct tommy_sender_stats {
-	char state[16];         /* "offline", "warming", "live", "excluded", "uncertain", "suspended", ... */
+	char state[16];         /* "offline", "standby", "warming", "live", "excluded", "uncertain" or "suspended" */
 	uint64_t paused;        /* 1 while the sequencer cannot commit; events are kept until it can */
 	uint64_t last;          /* the highest number in use; just after opening, the last ever sequenced */
 	uint64_t done;          /* each event up to this number is on the feed or was rejected */
@@ -130,14 +133,16 @@ int tommy_wait(tommy_sender sender, uint64_t number, int timeout_ms, tommy_outco
  * was set; the event's own fate is outcome->code. It needs outcome_queue in the config. */
 int tommy_next_outcome(tommy_sender sender, int timeout_ms, tommy_outcome *outcome);
 
-/* Waits until each event accepted so far has its outcome. */
+/* Waits until each event accepted so far has its outcome, and fails if one was rejected. It cannot
+ * tell which thread sent what, so threads that share a sender should use tommy_wait or the queue. */
 int tommy_flush(tommy_sender sender, int timeout_ms);
 
 /* stats_size is sizeof *stats. */
 int tommy_sender_get_stats(tommy_sender sender, tommy_sender_stats *stats, size_t stats_size);
 
-/* Flushes for up to five seconds, logs out, and closes the sender whatever it returns. Outcomes
- * that are queued can still be taken; after the last, tommy_next_outcome gives TOMMY_ERR_CLOSED. */
+/* Flushes for up to five seconds, logs out, and closes the sender whatever it returns, which may be
+ * a rejection that no flush has told of. Queued outcomes can still be taken, and hold the queue's
+ * memory until tommy_next_outcome has given TOMMY_ERR_CLOSED. */
 int tommy_sender_close(tommy_sender sender);
 
 /* ---- Subscribing ---- */
@@ -166,6 +171,7 @@ typedef struct tommy_subscriber_config {
 	 * return: no exception and no longjmp. */
 	void (*on_membership)(void *user, const tommy_membership *notice);
 	void *user;
+	int64_t silence_timeout_ms; /* if set, the silence that is TOMMY_ERR_SILENT; heartbeats come every 100 ms */
 } tommy_subscriber_config;
 
 typedef struct tommy_event {
@@ -203,19 +209,22 @@ typedef struct tommy_subscriber_stats {
 	uint64_t unknown;    /* messages of a type that this version does not know */
 	uint64_t skipped;    /* events of a batch that began before the point of joining */
 	uint64_t clashes;    /* other sessions found live on the feed */
+	int64_t last_heard;  /* when tommy_next last read a packet, be it a heartbeat; 0 if never */
 } tommy_subscriber_stats;
 
 /* Opens the sockets. Packets queue from then on. config_size is sizeof *config. */
 int tommy_subscriber_open(const tommy_subscriber_config *config, size_t config_size, tommy_subscriber *subscriber);
 
 /* Waits for the next batch: each whole, in order and once. The batch, its events and their payloads
- * belong to the subscriber, and are valid until the next tommy_next or tommy_subscriber_close. */
+ * belong to the subscriber, and are valid until the next tommy_next, or until this thread closes it.
+ * A timeout of 0 counts as 1 ms. */
 int tommy_next(tommy_subscriber subscriber, int timeout_ms, const tommy_batch **batch);
 
 /* stats_size is sizeof *stats. */
 int tommy_subscriber_get_stats(tommy_subscriber subscriber, tommy_subscriber_stats *stats, size_t stats_size);
 
-/* Leaves the feeds, and ends a waiting tommy_next with TOMMY_ERR_CLOSED. */
+/* Leaves the feeds, and ends a waiting tommy_next with TOMMY_ERR_CLOSED. If another thread holds a
+ * batch, that stays valid, and its next tommy_next frees it. */
 int tommy_subscriber_close(tommy_subscriber subscriber);
 
 #ifdef __cplusplus
