@@ -37,7 +37,6 @@ linters:
           list-mode: lax
           deny: *project
           allow:
-            - example.com/tommy/ptp
             - example.com/tommy/internal/protocol
             - example.com/tommy/internal/clock
             - example.com/tommy/internal/config

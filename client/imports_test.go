@@ -11,7 +11,7 @@ func TestGatewaysImportNoServerDependencies(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, heavy := range []string{"cilium/ebpf", "/raft", "prometheus"} {
+	for _, heavy := range []string{"cilium/ebpf", "/raft", "prometheus", "tommy/core", "tommy/ptp", "tommy/dataplane"} {
 		if strings.Contains(string(imports), heavy) {
 			t.Errorf("package client pulls in %s", heavy)
 		}

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/clock/probe"
 	"example.com/tommy/internal/protocol/sender"
 	"example.com/tommy/internal/protocol/wire"
-	"example.com/tommy/ptp"
 )
 
 // MaxPayload is the most bytes that one event carries.
@@ -105,7 +105,7 @@ type SenderStats struct {
 type Sender struct {
 	config     SenderConfig
 	conn       *net.UDPConn
-	responder  *ptp.Responder
+	responder  *probe.Responder
 	reporter   *reporter
 	background sync.WaitGroup
 	stopped    chan struct{}

@@ -18,10 +18,10 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/clock/probe"
 	"example.com/tommy/internal/config/keys"
 	"example.com/tommy/internal/protocol/sender"
 	"example.com/tommy/internal/protocol/wire"
-	"example.com/tommy/ptp"
 )
 
 const (
@@ -81,7 +81,7 @@ func newSender(config SenderConfig) (s *Sender, err error) {
 		PromptDone: config.OnOutcome != nil,
 		OnLogin: func(token uint64, open bool) {
 			if open {
-				s.responder.Add(ptp.Identity{Client: config.Client, Session: token, Key: key})
+				s.responder.Add(probe.Identity{Client: config.Client, Session: token, Key: key})
 			} else {
 				s.responder.Remove(config.Client, token)
 			}
@@ -135,7 +135,7 @@ func (s *Sender) openSockets() error {
 		}
 	}
 	s.conn, s.remotes = conn, remotes
-	s.responder, err = ptp.Respond(ptp.ResponderConfig{Listen: netip.AddrPortFrom(local, s.config.ProbePort), Timestamping: s.config.Timestamping})
+	s.responder, err = probe.Respond(probe.ResponderConfig{Listen: netip.AddrPortFrom(local, s.config.ProbePort), Timestamping: s.config.Timestamping})
 	if err != nil {
 		return errors.Join(err, s.conn.Close())
 	}

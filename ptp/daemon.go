@@ -9,8 +9,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"example.com/tommy/ptp/internal/pdelay"
-	"example.com/tommy/ptp/internal/stamp"
+	"example.com/tommy/internal/clock/probe"
+	"example.com/tommy/internal/clock/stamp"
+	"example.com/tommy/internal/protocol/pdelay"
 )
 
 const (
@@ -42,9 +43,9 @@ func (p *Prober) openDaemons(config stamp.Config, domain uint8) (err error) {
 }
 
 func (p *Prober) openPort(config stamp.Config, port uint16) (*stamp.Socket, error) {
-	local := p.socket.LocalAddr()
+	local := p.end.Socket.LocalAddr()
 	if local.Port() == port {
-		return p.socket, nil
+		return p.end.Socket, nil
 	}
 	config.Listen = netip.AddrPortFrom(local.Addr(), port)
 	socket, err := stamp.Listen(config)
@@ -64,8 +65,8 @@ func (p *Prober) openPort(config stamp.Config, port uint16) (*stamp.Socket, erro
 // SetBias says how far the clock that a Daemon peer's ptp4l stamps with is ahead of the clock
 // that stamps that client's events. It holds for every exchange that completes from now on.
 func (p *Prober) SetBias(client uint16, bias int64) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.end.Mu.Lock()
+	defer p.end.Mu.Unlock()
 	c := p.peers[client]
 	if c == nil || !c.daemon {
 		return
@@ -83,12 +84,12 @@ func (p *Prober) SetBias(client uint16, bias int64) {
 func (p *Prober) askDaemon(c *peer) (before stamp.Stamp, sequence uint16, ok bool) {
 	d := &p.daemons
 	if sequence, ok = d.freeSequence(); !ok || d.event == nil {
-		p.counts[countSendErrors]++
+		p.end.Counts[probe.CountSendErrors]++
 		return before, 0, false
 	}
 	request := pdelay.Plain{Type: pdelay.Request, Domain: d.domain, From: d.port, Sequence: sequence}
 	to := netip.AddrPortFrom(c.addr.Addr(), pdelay.EventPort)
-	if before, ok = p.transmit(d.event, request.Encode(&p.buffer), to, true); ok {
+	if before, ok = p.end.Transmit(d.event, request.Encode(&p.end.Buffer), to, true); ok {
 		d.sequences[sequence] = c
 	}
 	return before, sequence, ok
@@ -137,17 +138,17 @@ func (p *Prober) handleDaemon(packet stamp.Packet) {
 	m, err := pdelay.ParsePlain(packet.Data)
 	switch c, f := p.daemons.flight(m.Sequence); {
 	case err != nil || m.Type == pdelay.Request:
-		p.counts[countMalformed]++
+		p.end.Counts[probe.CountMalformed]++
 	case m.Domain != p.daemons.domain || m.Requester != p.daemons.port:
-		p.counts[countUnknown]++
+		p.end.Counts[probe.CountUnknown]++
 	case f == nil:
-		p.counts[countLate]++
+		p.end.Counts[probe.CountLate]++
 	case !sameHost(packet.From, c.addr) || (f.responded || f.followedUp) && m.From != f.answerer:
-		p.counts[countUnknown]++
+		p.end.Counts[probe.CountUnknown]++
 	case f.has(m.Type):
-		p.counts[countDoubled]++
+		p.end.Counts[probe.CountDoubled]++
 	case m.Time == 0:
-		p.counts[countNoTime]++
+		p.end.Counts[probe.CountNoTime]++
 	default:
 		if f.addPlain(m, packet); f.complete() {
 			p.finish(c, f)

@@ -18,7 +18,7 @@ import (
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/lab/netlab"
 	"example.com/tommy/internal/lab/testenv"
-	"example.com/tommy/ptp/internal/pdelay"
+	"example.com/tommy/internal/protocol/pdelay"
 )
 
 func newLab(t *testing.T) *netlab.Lab {

@@ -5,9 +5,10 @@ import (
 
 	"github.com/facebook/time/ptp/protocol"
 
+	"example.com/tommy/internal/clock/probe"
+	"example.com/tommy/internal/clock/stamp"
 	"example.com/tommy/internal/protocol/mac"
-	"example.com/tommy/ptp/internal/pdelay"
-	"example.com/tommy/ptp/internal/stamp"
+	"example.com/tommy/internal/protocol/pdelay"
 )
 
 const (
@@ -87,7 +88,7 @@ func (p *Prober) probe(c *peer) {
 	f := &c.flights[c.next]
 	c.next = (c.next + 1) % maxInFlight
 	if f.number != 0 && !f.complete() {
-		p.counts[countLost]++
+		p.end.Counts[probe.CountLost]++
 	}
 	p.daemons.release(c, f)
 	*f = flight{Exchange: Exchange{T1: before.Time}, number: p.number, sequence: sequence, sentStamps: before.Kind, otherStamps: stamp.Hardware}
@@ -98,7 +99,7 @@ func (p *Prober) ask(c *peer) (before stamp.Stamp, sequence uint16, ok bool) {
 		return p.askDaemon(c)
 	}
 	request := pdelay.Message{Type: pdelay.Request, Client: c.client, Token: c.token, Number: p.number}
-	before, ok = p.send(request, c.key, c.addr)
+	before, ok = p.end.Send(request, c.key, c.addr)
 	return before, 0, ok
 }
 
@@ -125,7 +126,7 @@ func (p *Prober) handle(packet stamp.Packet) {
 		return
 	}
 	if err != nil || m.Type == pdelay.Request || stamp.Kind(m.Stamps) > stamp.Hardware {
-		p.counts[countMalformed]++
+		p.end.Counts[probe.CountMalformed]++
 		return
 	}
 	c, f := p.admit(m, packet.Data)
@@ -153,7 +154,7 @@ func (p *Prober) handle(packet stamp.Packet) {
 
 func (p *Prober) stamped(frame []byte, sent stamp.Stamp) {
 	var f *flight
-	if m, ok := parseSent(frame); !ok {
+	if m, ok := probe.ParseSent(frame); !ok {
 		f = p.daemons.sentFlight(frame)
 	} else if c := p.peers[m.Client]; c != nil {
 		f = c.flight(m.Number)
@@ -171,15 +172,15 @@ func (p *Prober) stamped(frame []byte, sent stamp.Stamp) {
 func (p *Prober) admit(m pdelay.Message, data []byte) (*peer, *flight) {
 	switch c := p.peers[m.Client]; {
 	case c == nil || c.daemon || c.token != m.Token:
-		p.counts[countUnknown]++
-	case !p.signer.Verify(c.key, data):
-		p.counts[countBadTag]++
+		p.end.Counts[probe.CountUnknown]++
+	case !p.end.Signer.Verify(c.key, data):
+		p.end.Counts[probe.CountBadTag]++
 	default:
 		switch f := c.flight(m.Number); {
 		case f == nil:
-			p.counts[countLate]++
+			p.end.Counts[probe.CountLate]++
 		case f.has(m.Type):
-			p.counts[countDoubled]++
+			p.end.Counts[probe.CountDoubled]++
 		default:
 			return c, f
 		}
@@ -188,18 +189,18 @@ func (p *Prober) admit(m pdelay.Message, data []byte) (*peer, *flight) {
 }
 
 func (p *Prober) finish(c *peer, f *flight) {
-	p.counts[countExchanges]++
+	p.end.Counts[probe.CountExchanges]++
 	c.unanswered = 0
-	p.noteNIC(f.nicT1 != 0, f.nicT4 != 0)
+	p.end.NoteNIC(f.nicT1 != 0, f.nicT4 != 0)
 	x, from, worst := f.Exchange, f.origin, min(f.sentStamps, f.otherStamps)
 	if from|nicAtProber == nicOnly && f.nicT1 != 0 && f.nicT4 != 0 {
 		x.T1, x.T4, from, worst = f.nicT1, f.nicT4, nicOnly, stamp.Hardware
 	}
 	switch c.add(Exchange{T1: x.T1 + f.residence, T2: x.T2 - c.bias, T3: x.T3 - c.bias, T4: x.T4}, from, worst) {
 	case rejected:
-		p.counts[countRejected]++
+		p.end.Counts[probe.CountRejected]++
 	case restarted:
-		p.counts[countRestarts]++
+		p.end.Counts[probe.CountRestarts]++
 	}
 	p.noteUsable(c, f.T4)
 	// A first answer after silence, or a suspected step, brings the next probe forward.

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/clock/probe"
 )
 
 const quickly = 4 * time.Millisecond
@@ -22,7 +23,7 @@ func modelPair(t *testing.T, sequencer, client *modelHost, timestamping string) 
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { p.Close() })
-	r, err := respondOn(client, ResponderConfig{Timestamping: timestamping})
+	r, err := probe.RespondOn(client, ResponderConfig{Timestamping: timestamping})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -148,12 +149,15 @@ func TestStampsInOneDirectionAreUnusedAndReported(t *testing.T) {
 		hosts := []*modelHost{newModelHost(unix.HWTSTAMP_FILTER_ALL), newModelHost(unix.HWTSTAMP_FILTER_ALL)}
 		hosts[side].eventPortOut.Store(true)
 		p, r := modelPair(t, hosts[0], hosts[1], "auto")
-		ends := []*endpoint{&p.endpoint, &r.endpoint}
+		ends := []interface {
+			WhySoftware() error
+			Counters() map[string]uint64
+		}{p, r}
 		eventually(t, "the missing stamps are reported", func() bool {
-			return strings.Contains(fmt.Sprint(ends[side].whySoftware()), "probes that leave") && ends[side].counters()["no_nic_stamp"] > 0
+			return strings.Contains(fmt.Sprint(ends[side].WhySoftware()), "probes that leave") && ends[side].Counters()["no_nic_stamp"] > 0
 		})
 		awaitEstimate(t, p, "software", 0, driverTime/8)
-		if err := ends[1-side].whySoftware(); err != nil {
+		if err := ends[1-side].WhySoftware(); err != nil {
 			t.Errorf("the sound NIC is blamed: %v", err)
 		}
 	}
@@ -168,7 +172,7 @@ func TestAnEventOnlyNICStampsOnPort319(t *testing.T) {
 	})
 	r := inside(t, lab.Client, func() (*Responder, error) {
 		config := ResponderConfig{Listen: netip.AddrPortFrom(lab.Client.IPv4, 319), Timestamping: "hardware"}
-		return respondOn(newModelHost(unix.HWTSTAMP_FILTER_PTP_V2_EVENT), config)
+		return probe.RespondOn(newModelHost(unix.HWTSTAMP_FILTER_PTP_V2_EVENT), config)
 	})
 	connect(p, r, Identity{Client: 7, Session: 9})
 	awaitEstimate(t, p, "hardware", 0, 10*time.Microsecond)

@@ -9,9 +9,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/clock/nicclock"
+	"example.com/tommy/internal/clock/stamp"
 	"example.com/tommy/internal/lab/nictest"
-	"example.com/tommy/ptp/internal/pdelay"
-	"example.com/tommy/ptp/internal/stamp"
+	"example.com/tommy/internal/protocol/pdelay"
 )
 
 // driverTime is how long the model takes between the kernel's stamp and the NIC's.

@@ -11,8 +11,9 @@ import (
 	"time"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/clock/probe"
+	"example.com/tommy/internal/clock/stamp"
 	"example.com/tommy/internal/protocol/mac"
-	"example.com/tommy/ptp/internal/stamp"
 )
 
 // ProberConfig sets up a Prober.
@@ -51,7 +52,7 @@ type Peer struct {
 // Prober keeps an Estimate of each Peer's clock against this process's. It is safe for
 // concurrent use.
 type Prober struct {
-	endpoint
+	end           probe.Endpoint
 	interval      time.Duration
 	changed, wake chan struct{}
 	done          chan struct{}
@@ -66,7 +67,7 @@ type Prober struct {
 }
 
 // Listen opens the socket and starts a Prober with no peers.
-func Listen(config ProberConfig) (*Prober, error) { return listenOn(stamp.Linux{}, config) }
+func Listen(config ProberConfig) (*Prober, error) { return listenOn(nil, config) }
 
 func listenOn(kernel stamp.Kernel, config ProberConfig) (*Prober, error) {
 	interval := cmp.Or(config.Interval, defaultInterval)
@@ -85,16 +86,16 @@ func listenOn(kernel stamp.Kernel, config ProberConfig) (*Prober, error) {
 		p.Close()
 		return nil, err
 	}
-	p.running.Go(p.probeUntilClosed)
+	p.end.Running.Go(p.probeUntilClosed)
 	return p, nil
 }
 
 func (p *Prober) openSockets(kernel stamp.Kernel, config ProberConfig) error {
 	stamps := stamp.Config{Listen: config.Listen, Timestamping: config.Timestamping, Interface: config.Interface, Kernel: kernel}
-	if err := p.open(stamps); err != nil {
+	if err := p.end.Open(stamps); err != nil {
 		return err
 	}
-	p.sockets = append(p.sockets, p.socket)
+	p.sockets = append(p.sockets, p.end.Socket)
 	if config.Daemons {
 		if err := p.openDaemons(stamps, config.Domain); err != nil {
 			return err
@@ -120,8 +121,8 @@ func (p *Prober) Add(config Peer) {
 		daemon: config.Daemon, asymmetry: config.Asymmetry, windows: p.newWindows(config.Asymmetry),
 		due: clock.Now(),
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.end.Mu.Lock()
+	defer p.end.Mu.Unlock()
 	if old := p.peers[config.Client]; config.Keep && old != nil &&
 		sameHost(old.addr, added.addr) && old.daemon == added.daemon && old.asymmetry == added.asymmetry {
 		added.windows, added.usable = old.windows, old.usable
@@ -135,8 +136,8 @@ func (p *Prober) Add(config Peer) {
 
 // Remove stops probing a client.
 func (p *Prober) Remove(client uint16) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.end.Mu.Lock()
+	defer p.end.Mu.Unlock()
 	p.remove(client)
 }
 
@@ -158,14 +159,14 @@ func (p *Prober) remove(client uint16) {
 // Estimates appends every peer's Estimate to dst, in order of client.
 func (p *Prober) Estimates(dst []Estimate) []Estimate {
 	first := len(dst)
-	p.mu.Lock()
+	p.end.Mu.Lock()
 	now := clock.Now()
 	for _, c := range p.schedule {
 		estimate := c.estimator.Estimate(now)
 		estimate.Client, estimate.Session, estimate.Stamps = c.client, c.token, c.stamps.String()
 		dst = append(dst, estimate)
 	}
-	p.mu.Unlock()
+	p.end.Mu.Unlock()
 	slices.SortFunc(dst[first:], func(a, b Estimate) int { return cmp.Compare(a.Client, b.Client) })
 	return dst
 }
@@ -175,19 +176,19 @@ func (p *Prober) Estimates(dst []Estimate) []Estimate {
 func (p *Prober) Changed() <-chan struct{} { return p.changed }
 
 // Counters returns the totals that docs/probes.md lists.
-func (p *Prober) Counters() map[string]uint64 { return p.counters() }
+func (p *Prober) Counters() map[string]uint64 { return p.end.Counters() }
 
 // WhySoftware says why this host's NIC is not stamping probes. It is nil if the NIC is, or if
 // software stamps were chosen.
-func (p *Prober) WhySoftware() error { return p.whySoftware() }
+func (p *Prober) WhySoftware() error { return p.end.WhySoftware() }
 
 // LocalAddr is the address that probes leave from.
-func (p *Prober) LocalAddr() netip.AddrPort { return p.socket.LocalAddr() }
+func (p *Prober) LocalAddr() netip.AddrPort { return p.end.Socket.LocalAddr() }
 
 // Close stops the Prober.
 func (p *Prober) Close() error {
 	p.stop()
-	p.running.Wait()
+	p.end.Running.Wait()
 	var err error
 	for _, socket := range p.sockets {
 		err = errors.Join(err, socket.Close())

@@ -15,7 +15,7 @@ import (
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/lab/testenv"
 	"example.com/tommy/internal/protocol/mac"
-	"example.com/tommy/ptp/internal/pdelay"
+	"example.com/tommy/internal/protocol/pdelay"
 )
 
 // plainEnd is the other end of an exchange, played by the test on an ordinary socket.

@@ -38,8 +38,8 @@ func TestLostLateDoubledAndReplayedRepliesChangeNothing(t *testing.T) {
 	lost, now := total("lost"), clock.Now()
 	eventually(t, "probes are lost", func() bool { return total("lost") > lost+maxInFlight })
 	estimate := func() Estimate {
-		p.mu.Lock()
-		defer p.mu.Unlock()
+		p.end.Mu.Lock()
+		defer p.end.Mu.Unlock()
 		return p.peers[7].estimator.Estimate(now)
 	}
 	before, exchanges, late := estimate(), total("exchanges"), total("late")

@@ -35,8 +35,8 @@ func (p *Prober) probeUntilClosed() {
 // probeDue collects replies and sends what is due. It returns how long to sleep, unless
 // there is no peer to wake up for.
 func (p *Prober) probeDue() (time.Duration, bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.end.Mu.Lock()
+	defer p.end.Mu.Unlock()
 	p.collect()
 	if len(p.schedule) == 0 {
 		return 0, false

@@ -3,13 +3,14 @@ package ptp
 import (
 	"time"
 
-	"example.com/tommy/ptp/internal/stamp"
+	"example.com/tommy/internal/clock/probe"
+	"example.com/tommy/internal/clock/stamp"
 )
 
 const (
 	// stampsMemory is how many exchanges in a row must have worse stamps before the estimate
 	// moves to them. It is below staleIntervals, so that the client stays usable.
-	stampsMemory = 16
+	stampsMemory = probe.StampsMemory
 	// longestIdle is the gap after which an estimator that is not in use starts afresh.
 	longestIdle = int64(10 * time.Second)
 )

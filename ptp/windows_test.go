@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/tommy/ptp/internal/stamp"
+	"example.com/tommy/internal/clock/stamp"
 )
 
 // mixedError returns the 95th percentile of the error when only some requests get the NIC's

@@ -1,8 +1,5 @@
-// Package stamp is a UDP socket that says when each datagram arrived and left. It is the
-// only code that knows where stamps come from: its callers see steady time and a Kind.
-//
-// Where the NIC gives no stamp the kernel's is used, and failing that the process's clock is
-// read before a send or after a receive.
+//go:build !portable
+
 package stamp
 
 import (
@@ -17,26 +14,8 @@ import (
 
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/clock/nicclock"
-	"example.com/tommy/ptp/internal/pdelay"
+	"example.com/tommy/internal/protocol/pdelay"
 )
-
-// Kind is where a stamp was taken; greater is nearer the wire. The values travel in probes.
-type Kind uint8
-
-// The kinds of stamp.
-const (
-	User Kind = iota
-	Software
-	Hardware
-)
-
-func (s Kind) String() string { return [...]string{"user", "software", "hardware"}[min(s, Hardware)] }
-
-// Stamp is a time on the steady clock.
-type Stamp struct {
-	Time int64
-	Kind Kind
-}
 
 // flags returns the SO_TIMESTAMPING flags for a socket, and for a datagram whose transmit
 // stamp is wanted. Software stamps stay on beside the NIC's, to fall back on.
@@ -99,12 +78,8 @@ type nic struct {
 
 // openNIC leaves s.nic nil if the socket is to use software stamps.
 func (s *Socket) openNIC(config Config) error {
-	switch config.Timestamping {
-	case "software":
+	if config.Timestamping == "software" {
 		return nil
-	case "", "auto", "hardware":
-	default:
-		return fmt.Errorf(`timestamping %q is unknown: choose "auto", "software" or "hardware"`, config.Timestamping)
 	}
 	var c *nicclock.Clock
 	name, err := findInterface(config.Interface, s.local.Addr())

@@ -1,3 +1,5 @@
+//go:build !portable
+
 package stamp
 
 import (
@@ -18,14 +20,6 @@ import (
 // bufferBytes holds the replies and transmit stamps of a thousand clients at once.
 const bufferBytes = 4 << 20
 
-// Packet is a datagram and its stamp. Data is valid until the next Receive or Poll.
-type Packet struct {
-	Data  []byte
-	From  netip.AddrPort
-	Stamp Stamp // the best
-	Host  Stamp // the best that is not the NIC's
-}
-
 // Socket is a stamping UDP socket. One goroutine calls Receive or Poll; calls of Send and Sent must
 // not overlap each other; Close may come from anywhere.
 type Socket struct {
@@ -42,30 +36,17 @@ type Socket struct {
 	out            *outgoing
 }
 
-// Config sets up a Socket.
-type Config struct {
-	Listen       netip.AddrPort // the zero address means a free port on loopback
-	Timestamping string         // "auto" or "", "software" or "hardware"
-	Interface    string         // "" means the one with Listen's address
-	Kernel       Kernel
-}
-
 // Listen opens a socket.
 func Listen(config Config) (*Socket, error) {
-	addr := config.Listen
-	ip := addr.Addr().Unmap()
-	if !ip.IsValid() {
-		ip = netip.AddrFrom4([4]byte{127, 0, 0, 1})
-	}
-	network := "udp"
-	if ip.Is4() {
-		network = "udp4"
-	}
-	conn, err := net.ListenUDP(network, net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip, addr.Port())))
+	conn, err := config.bind()
 	if err != nil {
-		return nil, fmt.Errorf("open the probe socket: %w", err)
+		return nil, err
 	}
-	s := &Socket{file: conn, local: conn.LocalAddr().(*net.UDPAddr).AddrPort(), ipv4: ip.Is4()}
+	if config.Kernel == nil {
+		config.Kernel = Linux{}
+	}
+	local := conn.LocalAddr().(*net.UDPAddr).AddrPort()
+	s := &Socket{file: conn, local: local, ipv4: local.Addr().Is4()}
 	if err := s.openNIC(config); err != nil {
 		conn.Close()
 		return nil, err
