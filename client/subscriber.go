@@ -43,7 +43,7 @@ const (
 // SubscriberConfig says which feed to follow. The zero value joins the default feed, live.
 type SubscriberConfig struct {
 	// Feeds holds the host:port of feed A and optionally of feed B: a multicast group, or a
-	// unicast address of this host. The default is 239.77.0.1:7410.
+	// unicast address of this host. The default is 239.77.0.1:7410, or no feed if Soup is set.
 	Feeds []string
 	// Interface is where multicast groups are joined. The default is the loopback interface.
 	Interface string
@@ -51,8 +51,13 @@ type SubscriberConfig struct {
 	// for each feed, in the order of Feeds, or one for all.
 	Interfaces []string
 	// Rerequest holds the host:port of up to 8 re-request servers, tried in turn. With none,
-	// a packet that is lost on every feed is an error.
+	// and no Soup, a packet that is lost on every feed is an error.
 	Rerequest []string
+	// Soup holds the host:port of up to 8 SoupBinTCP servers, tried in turn. Without Feeds, all
+	// messages come from them. With Feeds, they are used to catch up, and while the feeds are silent.
+	Soup []string
+	// SoupUsername and SoupPassword are for servers that ask for them.
+	SoupUsername, SoupPassword string
 
 	// From is the first message number wanted: 1 for the whole session, 0 to join live.
 	// Delivery starts with the first batch that begins at or after it.
@@ -61,7 +66,7 @@ type SubscriberConfig struct {
 	Session string
 
 	// GapTimeout is how long Next waits for one missing message before it fails with ErrGap.
-	// The default is 10 s, or 250 ms without a re-request server.
+	// The default is 10 s, or 250 ms with neither Rerequest nor Soup.
 	GapTimeout time.Duration
 	// SilenceTimeout, if set, is how long Next waits without hearing the feed before it fails with
 	// ErrSilent. A sequencer with no events sends a heartbeat every 100 ms, so 1 s suits most sites.
@@ -74,6 +79,9 @@ type SubscriberConfig struct {
 	// OnInterface, if set, is called by Next with an error when a feed's interface is gone, and
 	// with nil once the group is joined on it again.
 	OnInterface func(name string, err error)
+	// OnSoupError, if set, is called by Next when every SoupBinTCP server has been tried in vain,
+	// once for each outage. The Subscriber keeps trying for as long as it needs one.
+	OnSoupError func(error)
 }
 
 // SubscriberStats counts what a Subscriber has seen.
@@ -88,6 +96,7 @@ type SubscriberStats struct {
 	Unknown    uint64 // messages of a type that this version does not know
 	Skipped    uint64 // events of a batch that began before the point of joining
 	Clashes    uint64 // other sessions found live on the feed, beside the one followed
+	Streamed   uint64 // messages that came first over SoupBinTCP
 }
 
 // Subscriber yields the feed's batches, whole, in order and once each. Sockets
@@ -96,6 +105,7 @@ type SubscriberStats struct {
 type Subscriber struct {
 	receiver     *feed.Receiver
 	sockets      *feedSockets
+	soup         *soupSource // nil without SoupBinTCP
 	onMembership func(Membership)
 	onClash      func(string)
 	onInterface  func(string, error)
@@ -115,9 +125,10 @@ type Subscriber struct {
 }
 
 // Subscribe opens every socket, in the calling goroutine and so in its network namespace.
-// Packets queue from then on.
+// Packets queue from then on. Only SoupBinTCP's connections are made in the background, and so in
+// the process's namespace. Subscribe waits until one has logged in, or each server has been tried.
 func Subscribe(config SubscriberConfig) (*Subscriber, error) {
-	if len(config.Feeds) == 0 {
+	if len(config.Feeds) == 0 && len(config.Soup) == 0 {
 		config.Feeds = []string{"239.77.0.1:7410"}
 	}
 	receiver, err := newFeedReceiver(config)
@@ -132,10 +143,16 @@ func Subscribe(config SubscriberConfig) (*Subscriber, error) {
 	if err != nil {
 		return nil, fmt.Errorf("subscribe: %w", err)
 	}
-	return &Subscriber{
+	s := &Subscriber{
 		receiver: receiver, sockets: sockets, start: time.Now(), silence: silence{timeout: config.SilenceTimeout},
 		onMembership: config.OnMembership, onClash: config.OnClash, onInterface: config.OnInterface,
-	}, nil
+	}
+	if len(config.Soup) > 0 {
+		if err := s.startSoup(config); err != nil {
+			return nil, errors.Join(fmt.Errorf("subscribe: %w", err), s.Close())
+		}
+	}
+	return s, nil
 }
 
 func (c SubscriberConfig) interfaceOfEachFeed() ([]string, error) {
@@ -143,6 +160,8 @@ func (c SubscriberConfig) interfaceOfEachFeed() ([]string, error) {
 	switch {
 	case len(names) > 0 && c.Interface != "":
 		return nil, errors.New("both Interface and Interfaces are set; set only one")
+	case len(c.Feeds) == 0 && (len(names) > 0 || c.Interface != ""):
+		return nil, errors.New("an interface is given, but no feed to join on it; name the feed too, or leave it out to use SoupBinTCP alone")
 	case len(names) == 0:
 		names = slices.Repeat([]string{c.Interface}, len(c.Feeds))
 	case len(names) == 1:
@@ -157,7 +176,7 @@ func (c SubscriberConfig) interfaceOfEachFeed() ([]string, error) {
 }
 
 func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err error) {
-	c := feed.ReceiverConfig{From: config.From, Servers: len(config.Rerequest), GapTimeout: int64(config.GapTimeout)}
+	c := feed.ReceiverConfig{From: config.From, Servers: len(config.Rerequest), TCP: len(config.Soup) > 0, GapTimeout: int64(config.GapTimeout)}
 	switch {
 	case len(config.Feeds) > 2:
 		return nil, fmt.Errorf("%d feeds given; give feed A and at most a feed B", len(config.Feeds))
@@ -169,6 +188,9 @@ func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err erro
 		return nil, fmt.Errorf("silence timeout %v must be positive, or 0 for none", config.SilenceTimeout)
 	case len(config.Feeds) == 2:
 		c.GapDelay = int64(otherFeedDelay)
+	}
+	if err := config.checkSoup(); err != nil {
+		return nil, err
 	}
 	if config.Session != "" {
 		if c.Session, err = mold.ParseSession(config.Session); err != nil {
@@ -182,16 +204,17 @@ func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err erro
 //
 // It returns [io.EOF] once the session has ended and all of it was delivered, and
 // [net.ErrClosed] after Close. It may be called again after ctx's error, [ErrNewSession],
-// [ErrNoInterface] or [ErrSilent].
+// [ErrNoInterface], [ErrSilent] or [ErrLoginRejected].
 // While it is given the same ctx, it allocates nothing in the steady state.
 func (s *Subscriber) Next(ctx context.Context) (batch Batch, err error) {
 	d, err := s.nextDelivery(ctx)
-	if err == nil {
-		s.events, batch.Forced = convertEvents(s.events, d.Events)
-		batch.Rank, batch.Confidence = d.Events[0].Rank, float64(d.Events[0].Confidence)/feed.ConfidenceScale
-		batch.Events, batch.Session, batch.First, batch.Next = s.events, s.nameOf(d.Session), d.First, d.Next
+	if err != nil {
+		return batch, s.soup.explain(err)
 	}
-	return batch, err
+	s.events, batch.Forced = convertEvents(s.events, d.Events)
+	batch.Rank, batch.Confidence = d.Events[0].Rank, float64(d.Events[0].Confidence)/feed.ConfidenceScale
+	batch.Events, batch.Session, batch.First, batch.Next = s.events, s.nameOf(d.Session), d.First, d.Next
+	return batch, nil
 }
 
 func (s *Subscriber) nextDelivery(ctx context.Context) (*feed.Delivery, error) {
@@ -233,7 +256,11 @@ func (s *Subscriber) exchange(ctx context.Context) error {
 	if s.stats.Clashes != clashes && s.onClash != nil {
 		s.onClash(s.receiver.Rival().String())
 	}
-	if err := s.sockets.maintain(s.onInterface); err != nil {
+	// SoupBinTCP stands in for a feed whose interface is gone.
+	if err := s.sockets.maintain(s.onInterface); err != nil && (s.soup == nil || !errors.Is(err, ErrNoInterface)) {
+		return err
+	}
+	if err := s.soup.steer(now); err != nil {
 		return err
 	}
 	deadline := s.sockets.due
@@ -243,6 +270,9 @@ func (s *Subscriber) exchange(ctx context.Context) error {
 	s.watch(ctx)
 	heard := s.receiver.Heard()
 	if err := s.sockets.receive(ctx, deadline); err != nil {
+		return err
+	}
+	if err := s.soup.take(now); err != nil {
 		return err
 	}
 	if s.receiver.Heard() != heard {
@@ -304,6 +334,9 @@ func (s *Subscriber) Close() error {
 	defer s.lock.Unlock()
 	if s.unwatch != nil {
 		s.unwatch()
+	}
+	if s.soup != nil {
+		s.soup.close()
 	}
 	return s.sockets.close()
 }

@@ -66,7 +66,7 @@ func (s *feedSockets) maintain(notify func(name string, err error)) error {
 			}
 		}
 	}
-	if lost < s.feeds || known < lost {
+	if lost == 0 || lost < s.feeds || known < lost {
 		s.heardAt = now
 	} else if now.Sub(s.heardAt) > interfacePatience {
 		return fmt.Errorf("%w: %w; restore it, or name another", ErrNoInterface, s.groups[0].lost)

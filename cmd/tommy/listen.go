@@ -5,18 +5,22 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"example.com/tommy/client"
+	"example.com/tommy/internal/config/textfile"
 	"example.com/tommy/internal/tools/inspect"
 )
 
 func newListenCommand() *cobra.Command {
 	var (
-		config client.SubscriberConfig
-		format string
-		count  uint64
+		config      client.SubscriberConfig
+		format      string
+		credentials string
+		count       uint64
 	)
 	cmd := &cobra.Command{
 		Use:   "listen",
@@ -25,6 +29,7 @@ func newListenCommand() *cobra.Command {
 			"It fails, and skips nothing, if a gap cannot be filled, the numbers go back or a new session replaces this one.",
 		Example: "  tommy listen\n" +
 			"  tommy listen --from 1 --count 100 --format jsonl\n" +
+			"  tommy listen --from 1 --soup 10.0.0.1:7405 --soup 10.0.0.2:7405 --soup-credentials soup.login\n" +
 			"  tommy listen --feed 239.77.0.1:7410 --feed 239.77.0.2:7411 --interface eth1 --interface eth2 --rerequest 10.0.0.1:7402",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -32,6 +37,10 @@ func newListenCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if err := completeSoup(&config, cmd.Flags(), credentials); err != nil {
+				return err
+			}
+			config.OnSoupError = func(err error) { cmd.PrintErrf("warning: %v; trying again\n", err) }
 			config.OnClash = func(session string) {
 				cmd.PrintErrf("warning: a second server publishes session %q on this feed; it is ignored, but stop one of the two\n", session)
 			}
@@ -49,12 +58,37 @@ func newListenCommand() *cobra.Command {
 	flags.StringSliceVar(&config.Feeds, "feed", []string{"239.77.0.1:7410"}, "`host:port` of feed A; repeat it for feed B")
 	flags.StringArrayVar(&config.Interfaces, "interface", nil, "`name` of the interface to join multicast groups on; repeat it to give each feed its own (default \"lo\")")
 	flags.StringSliceVar(&config.Rerequest, "rerequest", []string{"127.0.0.1:7402"}, "`host:port` of a re-request server; repeat it for more, or give \"\" for none")
+	flags.StringSliceVar(&config.Soup, "soup", nil, "`host:port` of a SoupBinTCP server; repeat it for more. It is the only source, unless --feed is given too")
+	flags.StringVar(&credentials, "soup-credentials", "", "`file` with one line, username:password (default: a blank login)")
 	flags.Uint64Var(&config.From, "from", 0, "first message `number` wanted: 1 for the whole session (default: join live)")
 	flags.StringVar(&config.Session, "session", "", "`name` of the session that --from counts in (default: the first one seen)")
-	flags.DurationVar(&config.GapTimeout, "gap-timeout", 0, "how long to wait for a missing message (default 10s, or 250ms with no re-request server)")
+	flags.DurationVar(&config.GapTimeout, "gap-timeout", 0, "how long to wait for a missing message (default 10s, or 250ms with no server to ask)")
 	flags.Uint64Var(&count, "count", 0, "stop at the end of the batch that brings the events to this `number` (default: no limit)")
 	flags.StringVar(&format, "format", "text", "text or jsonl")
 	return cmd
+}
+
+// completeSoup reads the credentials, and has --soup take the place of the default addresses.
+func completeSoup(config *client.SubscriberConfig, flags *pflag.FlagSet, credentials string) error {
+	if len(config.Soup) > 0 && !flags.Changed("feed") {
+		config.Feeds = nil
+	}
+	if len(config.Soup) > 0 && !flags.Changed("rerequest") {
+		config.Rerequest = nil
+	}
+	if credentials == "" {
+		return nil
+	}
+	text, err := textfile.Read(credentials, 4096)
+	if err != nil {
+		return fmt.Errorf("--soup-credentials: %w", err)
+	}
+	var found bool
+	line := strings.TrimSpace(string(text))
+	if config.SoupUsername, config.SoupPassword, found = strings.Cut(line, ":"); !found || strings.Contains(line, "\n") {
+		return fmt.Errorf("--soup-credentials: %s must hold one line, username:password", credentials)
+	}
+	return nil
 }
 
 func printFeed(ctx context.Context, config client.SubscriberConfig, printer *inspect.Printer, count uint64) error {

@@ -51,13 +51,19 @@ func (q *queue) firstMissing(number, limit uint64) uint64 {
 
 // insert copies a packet to position i of a queue that is not full.
 func (q *queue) insert(i int, first, end uint64, blocks []byte) {
+	p := q.borrow(i, first, end, nil)
+	p.blocks = append(p.buffer[:0], blocks...)
+}
+
+// borrow is insert without the copy, and so for any number of messages.
+func (q *queue) borrow(i int, first, end uint64, blocks []byte) *heldPacket {
 	var p *heldPacket
 	if last := len(q.free) - 1; last >= 0 {
 		p, q.free = q.free[last], q.free[:last]
 	} else {
 		p = new(heldPacket)
 	}
-	p.first, p.end, p.blocks = first, end, append(p.buffer[:0], blocks...)
+	p.first, p.end, p.blocks = first, end, blocks
 
 	// Replies land near the front and the feed near the back: move the shorter side.
 	if i < q.size/2 {
@@ -72,6 +78,7 @@ func (q *queue) insert(i int, first, end uint64, blocks []byte) {
 	}
 	*q.cell(i) = p
 	q.size++
+	return p
 }
 
 func (q *queue) dropFront() {

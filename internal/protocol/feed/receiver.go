@@ -18,11 +18,15 @@ var (
 	ErrCorrupt    = errors.New("corrupt feed")
 )
 
+// DefaultGapTimeout is how long a missing message is awaited, if there is a server to ask.
+const DefaultGapTimeout = 10 * time.Second
+
 // ReceiverConfig sets up a Receiver. Times are nanoseconds.
 type ReceiverConfig struct {
 	Session mold.Session // the session that From counts in; zero for the first one seen
 	From    uint64       // first message wanted; 0 joins at the first packet seen
 	Servers int          // number of re-request servers
+	TCP     bool         // the caller brings runs of messages while NeedsTCP says so
 
 	GapDelay   int64 // wait for the other feed before asking
 	Retry      int64 // wait for a reply before asking again; default 20 ms
@@ -42,6 +46,7 @@ type Stats struct {
 	Unknown    uint64 // messages of unknown type
 	Skipped    uint64 // events of a batch that began before the join
 	Clashes    uint64 // other sessions found live beside the one followed
+	Streamed   uint64 // messages that came first over TCP
 }
 
 // Receiver is a subscriber's logic: a deterministic state machine for one goroutine, with no
@@ -66,8 +71,8 @@ type Receiver struct {
 
 // NewReceiver returns a Receiver that has seen nothing.
 func NewReceiver(config ReceiverConfig) *Receiver {
-	timeout := 10 * time.Second
-	if config.Servers == 0 {
+	timeout := DefaultGapTimeout
+	if config.Servers == 0 && !config.TCP {
 		timeout = 250 * time.Millisecond
 	}
 	config.GapTimeout = cmp.Or(config.GapTimeout, int64(timeout))
@@ -103,7 +108,7 @@ func (r *Receiver) PacketOn(feed int, packet []byte) {
 	}
 }
 
-// Heard counts the packets on the feeds that were neither malformed nor stray.
+// Heard counts the packets on the feeds that were neither malformed nor stray, and the runs taken.
 func (r *Receiver) Heard() uint64 { return r.heard }
 
 // Reply takes a datagram from a re-request server, and keeps no reference to it.
@@ -126,10 +131,15 @@ func (r *Receiver) Reply(server int, packet []byte) {
 }
 
 func (r *Receiver) add(s *stream, h mold.Header, blocks []byte) {
-	if number := s.prints.add(h.First, blocks); number != 0 && s == r.stream && r.err == nil {
+	r.compare(s, h.First, blocks)
+	s.add(h, blocks, &r.stats)
+}
+
+// compare fails if one of these messages came before with other contents.
+func (r *Receiver) compare(s *stream, first uint64, blocks []byte) {
+	if number := s.prints.add(first, blocks); number != 0 && s == r.stream && r.err == nil {
 		r.err = fmt.Errorf("%w: message %d of session %s came twice, with different contents; %s", ErrRewound, number, s.session, rewindAdvice)
 	}
-	s.add(h, blocks, &r.stats)
 }
 
 const rewindAdvice = "a server runs on an old copy of the journal, or two publish one session"
@@ -202,7 +212,7 @@ func (r *Receiver) Poll(now int64) []Request {
 	if r.pollMonitor(now); r.err != nil || s.abandoned {
 		return nil
 	}
-	if r.pollSuccessor(now); !s.wanting() {
+	if r.pollSuccessor(now); s.leavesToTCP(now) || !s.wanting() {
 		return nil
 	}
 	var gap error
@@ -230,6 +240,8 @@ func (r *Receiver) Deadline() int64 {
 	switch s := r.stream; {
 	case r.err != nil || s.abandoned:
 		return s.repair.polledAt
+	case s.wanting() && s.askAfter != 0:
+		return s.askAfter
 	case s.wanting():
 		return s.repair.deadline()
 	case r.successor != nil && s.next == 0:

@@ -114,10 +114,12 @@ func (r *repair) unrecoverable(s *stream) error {
 		cause = fmt.Sprintf("they are no longer kept; the oldest message on offer is %d", slices.Min(r.oldest))
 	case r.sinceDisowned >= 2*triesPerServer*r.config.Retry*int64(max(r.config.Servers, 1)):
 		cause = "the servers are in a later session, and do not have them"
-	case s.probing && r.config.Servers == 0 && r.stalled >= quietAfter:
+	case s.probing && r.config.Servers == 0 && !r.config.TCP && r.stalled >= quietAfter:
 		cause = "the session has fallen silent, and no re-request server is set"
 	case r.stalled < r.config.GapTimeout:
 		return nil
+	case r.config.Servers == 0 && r.config.TCP:
+		cause = fmt.Sprintf("no SoupBinTCP server sent them within %v", time.Duration(r.config.GapTimeout))
 	case r.config.Servers == 0:
 		cause = "no re-request server is set; name one to have gaps filled"
 	default:

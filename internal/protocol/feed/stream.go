@@ -16,6 +16,9 @@ type stream struct {
 	heardAt   int64 // Never before the first time
 	probing   bool  // ask for message next, though it may not exist
 	abandoned bool  // no more of it can be had
+
+	streamed bool  // TCP has brought something new since the last poll
+	askAfter int64 // until then, gaps are left to TCP
 }
 
 func newStream(session mold.Session, from uint64, config *ReceiverConfig) *stream {
@@ -51,10 +54,15 @@ func (s *stream) add(h mold.Header, blocks []byte, stats *Stats) {
 			s.repair.reopen(h.First)
 			return
 		}
-		s.repair.reopen(s.held.at(s.held.size - 1).first)
-		s.held.dropBack()
+		s.dropLast()
 	}
 	s.held.insert(i, h.First, end, blocks)
+}
+
+// dropLast makes room, at the cost of the packet that is needed last.
+func (s *stream) dropLast() {
+	s.repair.reopen(s.held.at(s.held.size - 1).first)
+	s.held.dropBack()
 }
 
 // read returns message s.next and moves on, if it is here. It is valid until the next add.
