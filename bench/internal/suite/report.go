@@ -73,6 +73,8 @@ var ratios = []struct {
 	{"delay_p50_vs_relay", "delay_p50", "relay_p50", -1.5, "delay_p50"},
 	{"delay_p99_vs_relay", "delay_p99", "relay_p99", -2, "delay_p50"},
 	{"freezing_vs_calm_p99", "delay_freezing_p99", "delay_others_p99", -2, "delay_p50"},
+	{"soup_vs_rerequest_memory", "soup_memory", "rerequest_memory", 5, "soup_memory"},
+	{"soup_vs_rerequest_journal", "soup_journal", "rerequest_journal", 5, "soup_journal"},
 }
 
 func newReport() *Report {
