@@ -28,7 +28,7 @@ type soupSite struct {
 func newSoupSite(t *testing.T, servers int, settings string) *soupSite {
 	t.Parallel()
 	built.Do(func() { program = testenv.Build(t, scratch) })
-	r, err := rig.New(rig.Config{Program: program, Servers: servers, Settings: "allow_keyless = true\n[soup]\ncredentials = \"users\"\n" + settings})
+	r, err := rig.New(rig.Config{Program: program, Servers: servers, Clients: 1, Settings: "[soup]\ncredentials = \"users\"\n" + settings})
 	must(t, err)
 	t.Cleanup(func() { must(t, r.Close()) })
 	must(t, os.WriteFile(r.Path("users"), []byte("engine:sesame\n"), 0o600))
@@ -43,6 +43,14 @@ func newSoupSite(t *testing.T, servers int, settings string) *soupSite {
 	must(t, rig.Start(ctx, r.Servers...))
 	s.sender = s.dial()
 	return s
+}
+
+func (s *soupSite) dial() *client.Sender {
+	s.t.Helper()
+	sender, err := client.Dial(s.ctx, client.SenderConfig{Sequencers: s.Sequencers(), Client: 1, Key: s.Secrets[1]})
+	must(s.t, err)
+	s.t.Cleanup(func() { _ = sender.Close() })
+	return sender
 }
 
 // send puts so many events on the feed, and returns their payloads.
@@ -231,7 +239,7 @@ func TestSoupRefusalsAreSentinels(t *testing.T) {
 	s.fails(s.subscribe(client.SubscriberConfig{From: 1000, GapTimeout: time.Millisecond}), client.ErrRewound, "message 1000")
 
 	must(t, errors.Join(s.sender.Close(), rig.Stop(s.server)))
-	must(t, os.WriteFile(s.Path("tommy.toml"), []byte("allow_keyless = true\n[rerequest]\nmemory = \"64KiB\"\n"), 0o600))
+	must(t, os.WriteFile(s.Path("tommy.toml"), []byte("[rerequest]\nmemory = \"64KiB\"\n"), 0o600))
 	s.server.Journal = ""
 	must(t, rig.Start(s.ctx, s.server))
 	s.sender = s.dial()
