@@ -12,7 +12,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 # SYSTEMD_OFFLINE keeps the package from starting its own service now.
 apt-install = { $(SUDO) apt-get update -qq && $(SUDO) env SYSTEMD_OFFLINE=1 apt-get install -y -qq $(1); }
 
-.PHONY: build manual install deb libtommy install-libtommy deb-libtommy demo test test-kernels compat lint simulate soak bench bench-peers fuzz generate clean
+.PHONY: build manual install deb libtommy install-libtommy deb-libtommy lint-libtommy demo test test-kernels compat lint simulate soak bench bench-peers fuzz generate clean
 
 build:
 	$(GO) build $(GOBUILD) -o "$(BIN)/tommy" ./cmd/tommy
@@ -40,6 +40,12 @@ install-libtommy: libtommy
 
 deb-libtommy: libtommy
 	sh deploy/debian/libtommy.sh "$(BIN)" "$(DIST)" "$(VERSION)"
+
+# Checks the C. tommy.c includes a header that cgo writes.
+lint-libtommy:
+	mkdir -p "$(BIN)/cgo"
+	cd libtommy && $(GO) tool cgo -objdir "$(abspath $(BIN))/cgo" $$(ls *.go | grep -v _test)
+	clang-tidy --quiet libtommy/tommy.c libtommy/testdata/*.c -- -Wall -Wextra -Ilibtommy -isystem "$(BIN)/cgo"
 
 demo: build
 	bin/tommy demo
