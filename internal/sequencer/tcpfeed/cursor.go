@@ -60,6 +60,9 @@ func (c *cursor) fetchAt(at position) (int, *ending) {
 		return 0, &ending{soup.CauseUnavailable, "this server has no history that it can trust yet; try another"}
 	case c.session.After(at.session):
 		return 0, &ending{soup.CauseUnavailable, fmt.Sprintf("this server has only reached session %s", at.session)}
+	case c.session == mold.Session{} && at.ended == at.session:
+		// A reader that comes straight back for the next session must not get this one again.
+		return 0, &ending{soup.CauseUnavailable, fmt.Sprintf("session %s has ended, and the next has not begun", at.session)}
 	case c.session == mold.Session{}:
 		c.session = at.session
 	}
