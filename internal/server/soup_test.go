@@ -159,8 +159,9 @@ func TestTsharkReadsSoup(t *testing.T) {
 	must(t, err)
 	messages = append(messages, reader.Want(-1, "Z")...)
 
-	// The stream is cut as Ethernet would cut it, so that packets share segments and span them.
-	dump := fmt.Sprintf("I 0000 % x\n", login)
+	// The acceptance is written alone. The rest is cut as Ethernet would cut it, so that packets share
+	// segments and span them.
+	dump := fmt.Sprintf("I 0000 % x\nO 0000 % x\n", login, tapped.received.Next(len(soup.AppendAccepted(nil, reader.Session, 5))))
 	for segment := range slices.Chunk(tapped.received.Bytes(), 1448) {
 		dump += fmt.Sprintf("O 0000 % x\n", segment)
 	}

@@ -180,20 +180,22 @@ func (c *connection) sleepUntil(deadline time.Time) {
 	}
 }
 
-// send writes what is due: the login's acceptance, the messages just fetched, or a heartbeat.
+// send writes what is due: the login's acceptance, and then the messages just fetched or a heartbeat.
 func (c *connection) send(count int) *ending {
-	c.out = c.out[:0]
 	if !c.accepted.Load() {
-		c.out = soup.AppendAccepted(c.out, c.session, c.next.Load())
+		// Wireshark loses its place in a stream if this shares a segment with part of a message.
+		c.out = soup.AppendAccepted(c.out[:0], c.session, c.next.Load())
+		if failure := c.write(c.limits.write); failure != nil {
+			return failure
+		}
 		c.accepted.Store(true)
 		c.server.config.Log.Info("a SoupBinTCP reader logged in", "address", c.peer.String(), "username", c.username, "session", c.session.String(), "from", c.next.Load())
 	}
 	switch {
 	case count > 0:
-		c.out = soup.AppendMessages(c.out, c.blocks)
-	case len(c.out) > 0:
+		c.out = soup.AppendMessages(c.out[:0], c.blocks)
 	case time.Since(c.wrote) >= c.limits.heartbeat:
-		c.out = soup.Append(c.out, soup.ServerHeartbeat, nil)
+		c.out = soup.Append(c.out[:0], soup.ServerHeartbeat, nil)
 	default:
 		return nil
 	}
