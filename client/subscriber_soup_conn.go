@@ -91,8 +91,8 @@ func (c *soupConn) explain(err error) error {
 	return err
 }
 
-// read waits for a packet, and appends to blocks the messages that are here by then: at most
-// soupBuffer bytes and one packet. The run is good even beside an error.
+// read waits for a packet, and appends to blocks the messages that are here by then: under
+// soupBuffer bytes. The run is good even beside an error.
 func (c *soupConn) read(blocks []byte) (feed.Run, error) {
 	err := c.conn.SetReadDeadline(time.Now().Add(soupTimeout))
 	run := feed.Run{Session: c.session, First: c.next}

@@ -76,6 +76,9 @@ type soupLink struct {
 
 func startSoupLink(ctx context.Context, servers []string, login soup.Login, wake func()) *soupLink {
 	l := &soupLink{servers: servers, login: login, wake: wake, news: make(chan soupNews, soupQueue), tried: make(chan error, 1)}
+	for i := range l.buffers {
+		l.buffers[i] = make([]byte, 0, soupBuffer)
+	}
 	ctx, l.stop = context.WithCancel(ctx)
 	go l.run(ctx)
 	return l
@@ -168,8 +171,8 @@ func (l *soupLink) follow(ctx context.Context, server string) (alive bool, err e
 	}
 	for err == nil {
 		var run feed.Run
-		run, err = c.read(l.buffers[l.turn][:0])
-		if l.buffers[l.turn] = run.Blocks; err != nil && run.Next == run.First {
+		run, err = c.read(l.buffers[l.turn])
+		if err != nil && run.Next == run.First {
 			break
 		}
 		fresh := run.Next > l.login.Next
