@@ -48,14 +48,20 @@ func install(t testing.TB, targets string) string {
 const compileFlags = ` -O2 -pedantic -Wall -Wextra -Werror -pthread $(pkg-config --cflags --libs tommy) -Wl,-rpath,"$1/lib"`
 
 // serve starts a sequencer on loopback. Its limits are wide, since the machine may be busy.
-func serve(t testing.TB, dir string) (*rig.Rig, *rig.Server) {
+func serve(t testing.TB, dir string) (r *rig.Rig, server *rig.Server, soup string) {
+	check(t, os.WriteFile(dir+"/users", []byte("engine:secret\n"), 0o600))
 	r, err := rig.New(rig.Config{Program: testenv.Build(t, dir), Servers: 1, Clients: 6, Settings: `
 		clocks.max_uncertainty = "50ms"
-		ordering.max_hold = "250ms"`})
+		ordering.max_hold = "250ms"
+		soup.credentials = "` + dir + `/users"`})
 	check(t, err)
 	t.Cleanup(func() { check(t, r.Close()) })
-	check(t, rig.Start(t.Context(), r.Servers...))
-	return r, r.Servers[0]
+	address, err := rig.FreeAddress(r.Client)
+	check(t, err)
+	server, soup = r.Servers[0], address.String()
+	server.Flags = []string{"--soup-listen", soup}
+	check(t, rig.Start(t.Context(), server))
+	return r, server, soup
 }
 
 func TestLibrary(t *testing.T) {
@@ -88,7 +94,7 @@ func TestLibrary(t *testing.T) {
 			cc -o "$1/packaged" testdata/bench.c $(pkg-config --cflags --libs tommy)`)
 	})
 
-	r, server := serve(t, dir)
+	r, server, soup := serve(t, dir)
 	for _, c := range []struct {
 		program, name string
 		step          func() error // what the case hands over
@@ -100,13 +106,14 @@ func TestLibrary(t *testing.T) {
 		}},
 		{"c", "bad_arguments", nil},
 		{"c++", "closing", nil},
+		{"c", "over_tcp", nil},
 		{"c", "fork_and_signal", nil},
 		{"c", "dead_sequencer", func() error { server.Kill(); return nil }},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Setenv("MALLOC_PERTURB_", "165") // so that a read of freed memory shows
 			t.Setenv("GOGC", "1")              // and a pointer that Go must not see
-			p, err := r.Spawn(r.Client, dir+"/"+c.program, c.name, server.Listen.String(), r.Feeds[0].String(), server.Rerequest.String(), r.Keys)
+			p, err := r.Spawn(r.Client, dir+"/"+c.program, c.name, server.Listen.String(), r.Feeds[0].String(), server.Rerequest.String(), r.Keys, soup)
 			check(t, err)
 			if _, err := p.Stdout.ReadString('\n'); err == nil {
 				check(t, c.step())
@@ -122,7 +129,7 @@ func TestLibrary(t *testing.T) {
 func BenchmarkSend(b *testing.B) {
 	dir := install(b, "install-libtommy")
 	shell(b, dir, `cc -o "$1/bench" testdata/bench.c`+compileFlags)
-	r, server := serve(b, dir)
+	r, server, _ := serve(b, dir)
 	program, err := r.Spawn(r.Client, dir+"/bench", server.Listen.String(), r.Keys+"/2.key")
 	check(b, err)
 	sender, err := client.Dial(b.Context(), client.SenderConfig{Sequencers: r.Sequencers(), Client: 1, KeyFile: r.Keys + "/1.key"})

@@ -46,6 +46,7 @@ var codes = []codedError{
 	{client.ErrConfig, C.TOMMY_ERR_INVALID},
 	{client.ErrTimestamp, C.TOMMY_ERR_INVALID},
 	{client.ErrSilent, C.TOMMY_ERR_SILENT},
+	{client.ErrLoginRejected, C.TOMMY_ERR_LOGIN_REJECTED},
 	{client.ErrGap, C.TOMMY_ERR_GAP},
 	{client.ErrNewSession, C.TOMMY_ERR_NEW_SESSION},
 	{client.ErrRewound, C.TOMMY_ERR_REWOUND},

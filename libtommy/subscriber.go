@@ -17,8 +17,8 @@ import (
 
 // The sizes of the structs in the first version of tommy.h.
 const (
-	leastSubscriberConfig = unsafe.Offsetof(C.tommy_subscriber_config{}.silence_timeout_ms) + 8
-	leastSubscriberStats  = unsafe.Offsetof(C.tommy_subscriber_stats{}.last_heard) + 8
+	leastSubscriberConfig = unsafe.Offsetof(C.tommy_subscriber_config{}.soup_password) + unsafe.Sizeof(uintptr(0))
+	leastSubscriberStats  = unsafe.Offsetof(C.tommy_subscriber_stats{}.streamed) + 8
 )
 
 var subscribers handles[subscriber]
@@ -62,16 +62,19 @@ func subscriberConfig(given unsafe.Pointer, size C.size_t) (config client.Subscr
 	if err := readConfig(c, given, size, leastSubscriberConfig); err != nil {
 		return config, err
 	}
-	config = client.SubscriberConfig{From: uint64(c.from), Session: C.GoString(c.session)}
+	config = client.SubscriberConfig{
+		From: uint64(c.from), Session: C.GoString(c.session), SoupUsername: C.GoString(c.soup_username), SoupPassword: C.GoString(c.soup_password),
+	}
 	if callback, user := c.on_membership, *(*C.uintptr_t)(unsafe.Pointer(&c.user)); callback != nil {
 		config.OnMembership = func(m client.Membership) { notify(callback, user, m) }
 	}
-	var errs [5]error
+	var errs [6]error
 	config.Feeds, errs[0] = list("feeds", c.feeds)
 	config.Interfaces, errs[1] = list("interfaces", c.interfaces)
 	config.Rerequest, errs[2] = list("rerequest", c.rerequest)
 	config.GapTimeout, errs[3] = milliseconds("gap_timeout_ms", c.gap_timeout_ms)
 	config.SilenceTimeout, errs[4] = milliseconds("silence_timeout_ms", c.silence_timeout_ms)
+	config.Soup, errs[5] = list("soup", c.soup)
 	return config, errors.Join(errs[:]...)
 }
 
@@ -183,7 +186,7 @@ func goSubscriberStats(message *C.error_message, id C.uint64_t, out unsafe.Point
 			packets: C.uint64_t(counts.Packets), requests: C.uint64_t(counts.Requests), replies: C.uint64_t(counts.Replies),
 			duplicates: C.uint64_t(counts.Duplicates), overflows: C.uint64_t(counts.Overflows), malformed: C.uint64_t(counts.Malformed),
 			stray: C.uint64_t(counts.Stray), unknown: C.uint64_t(counts.Unknown), skipped: C.uint64_t(counts.Skipped),
-			clashes: C.uint64_t(counts.Clashes), last_heard: C.int64_t(heard),
+			clashes: C.uint64_t(counts.Clashes), last_heard: C.int64_t(heard), streamed: C.uint64_t(counts.Streamed),
 		}, out, size, leastSubscriberStats)
 	})
 }

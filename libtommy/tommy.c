@@ -53,6 +53,7 @@ const char *tommy_strerror(int code) {
 	case TOMMY_ERR_FORKED: return "libtommy cannot run in a forked child; exec, or dlopen it after the fork";
 	case TOMMY_ERR_STOPPED: return "the sequencer has ended this sender";
 	case TOMMY_ERR_SILENT: return "the feed is silent";
+	case TOMMY_ERR_LOGIN_REJECTED: return "the SoupBinTCP login was rejected";
 	default: return "failed";
 	}
 }

@@ -46,7 +46,8 @@ enum {
 	TOMMY_ERR_NO_INTERFACE = 13,   /* every feed's interface is gone; call again to wait longer */
 	TOMMY_ERR_FORKED = 14,         /* called in a forked child */
 	TOMMY_ERR_STOPPED = 15,        /* the sequencer has ended this sender, say for a newer one with its id; close it */
-	TOMMY_ERR_SILENT = 16          /* not even a heartbeat came for silence_timeout_ms; you may call again */
+	TOMMY_ERR_SILENT = 16,         /* not even a heartbeat came for silence_timeout_ms; you may call again */
+	TOMMY_ERR_LOGIN_REJECTED = 17  /* the SoupBinTCP servers do not allow these credentials, or this address */
 };
 
 /* The cause of this thread's last error. The text is valid until this thread's next error. */
@@ -161,17 +162,22 @@ typedef struct tommy_membership {
 } tommy_membership;
 
 typedef struct tommy_subscriber_config {
-	const char *feeds;      /* host:port of feed A, or of A and B with a comma between; default 239.77.0.1:7410 */
+	const char *feeds;      /* host:port of feed A, or of A and B with a comma between; default 239.77.0.1:7410, or none with soup */
 	const char *interfaces; /* where groups are joined: one name, or one for each feed; default lo */
-	const char *rerequest;  /* host:port of up to 8 re-request servers; with none, a lost packet is an error */
+	const char *rerequest;  /* host:port of up to 8 re-request servers; with none and no soup, a lost packet is an error */
 	uint64_t from;          /* the first message wanted: 1 for the whole session, 0 to join live */
 	const char *session;    /* the session that from counts in; set it when you resume */
-	int64_t gap_timeout_ms; /* the wait for one missing message; default 10000, or 250 without rerequest */
+	int64_t gap_timeout_ms; /* the wait for one missing message; default 10000, or 250 with neither rerequest nor soup */
 	/* Called by tommy_next, on its thread, for each notice in its place between batches. It must
 	 * return: no exception and no longjmp. */
 	void (*on_membership)(void *user, const tommy_membership *notice);
 	void *user;
 	int64_t silence_timeout_ms; /* if set, the silence that is TOMMY_ERR_SILENT; heartbeats come every 100 ms */
+	/* host:port of up to 8 SoupBinTCP servers. Without feeds, all messages come from them. With feeds,
+	 * they are used to catch up, and while the feeds are silent. */
+	const char *soup;
+	const char *soup_username;
+	const char *soup_password;
 } tommy_subscriber_config;
 
 typedef struct tommy_event {
@@ -210,9 +216,11 @@ typedef struct tommy_subscriber_stats {
 	uint64_t skipped;    /* events of a batch that began before the point of joining */
 	uint64_t clashes;    /* other sessions found live on the feed */
 	int64_t last_heard;  /* when tommy_next last read a packet, be it a heartbeat; 0 if never */
+	uint64_t streamed;   /* messages that came first over SoupBinTCP */
 } tommy_subscriber_stats;
 
-/* Opens the sockets. Packets queue from then on. config_size is sizeof *config. */
+/* Opens the sockets. Packets queue from then on. With soup, it waits until a server has taken the
+ * login, or each was tried. config_size is sizeof *config. */
 int tommy_subscriber_open(const tommy_subscriber_config *config, size_t config_size, tommy_subscriber *subscriber);
 
 /* Waits for the next batch: each whole, in order and once. The batch, its events and their payloads

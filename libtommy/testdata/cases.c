@@ -1,5 +1,5 @@
 /* Uses libtommy as a program would, and is both C99 and C++.
- * Usage: cases CASE SEQUENCER FEED REREQUEST KEY_FOLDER */
+ * Usage: cases CASE SEQUENCER FEED REREQUEST KEY_FOLDER SOUP */
 #define _POSIX_C_SOURCE 200809L /* NOLINT: the standard's own name */
 
 #include <pthread.h>
@@ -9,7 +9,7 @@
 
 #include "check.h"
 
-static const char *sequencer, *feed, *rerequest, *keys;
+static const char *sequencer, *feed, *rerequest, *keys, *soup;
 
 static tommy_sender_config sender_config(uint32_t client, uint32_t queue) {
 	static char key_file[4096];
@@ -259,7 +259,7 @@ static void bad_arguments(void) {
 	FAILS(tommy_sender_close(sender), TOMMY_ERR_CLOSED, "closed");
 	FAILS(tommy_flush(sender, 0), TOMMY_ERR_CLOSED, "closed");
 	OK(tommy_sender_close(newer));
-	for (code = TOMMY_ERR_INVALID; code <= TOMMY_ERR_SILENT; code++) {
+	for (code = TOMMY_ERR_INVALID; code <= TOMMY_ERR_LOGIN_REJECTED; code++) {
 		CHECK(strcmp(tommy_strerror(code), tommy_strerror(TOMMY_ERR_FAILED)) != 0);
 	}
 }
@@ -301,6 +301,29 @@ static void closing(void) {
 	config.user = &subscriber;
 	OK(tommy_subscriber_open(&config, sizeof config, &subscriber));
 	FAILS(tommy_next(subscriber, TOMMY_FOREVER, &batch), TOMMY_ERR_CLOSED, "closed");
+}
+
+static void over_tcp(void) {
+	tommy_sender sender = open_sender(4, 0);
+	OK(tommy_send(sender, "a", 1, PATIENCE_MS, NULL));
+	OK(tommy_sender_close(sender));
+
+	tommy_subscriber_config config;
+	memset(&config, 0, sizeof config);
+	config.from = 1;
+	config.soup = soup;
+	config.soup_username = "engine";
+	config.soup_password = "wrong";
+	tommy_subscriber subscriber;
+	FAILS(tommy_subscriber_open(&config, sizeof config, &subscriber), TOMMY_ERR_LOGIN_REJECTED, "rejected");
+	config.soup_password = "secret";
+	OK(tommy_subscriber_open(&config, sizeof config, &subscriber));
+	const tommy_batch *batch;
+	OK(tommy_next(subscriber, PATIENCE_MS, &batch));
+	tommy_subscriber_stats stats;
+	OK(tommy_subscriber_get_stats(subscriber, &stats, sizeof stats));
+	CHECK(batch->rank == 0 && stats.streamed > 0 && stats.packets == 0);
+	OK(tommy_subscriber_close(subscriber));
 }
 
 static void fork_and_signal(void) {
@@ -347,11 +370,12 @@ static void dead_sequencer(void) {
 }
 
 int main(int argc, char **argv) {
-	CHECK(argc == 6);
+	CHECK(argc == 7);
 	sequencer = argv[2];
 	feed = argv[3];
 	rerequest = argv[4];
 	keys = argv[5];
+	soup = argv[6];
 	alarm(120); /* ends a case that hangs */
 #define CASE(name)                                                                                                       \
 	if (strcmp(argv[1], #name) == 0) {                                                                                   \
@@ -362,6 +386,7 @@ int main(int argc, char **argv) {
 	CASE(outcomes)
 	CASE(bad_arguments)
 	CASE(closing)
+	CASE(over_tcp)
 	CASE(fork_and_signal)
 	CASE(dead_sequencer)
 	return 2;
