@@ -30,7 +30,7 @@ type subscriber struct {
 	room   uintptr
 
 	mu      sync.Mutex
-	reading bool       // a thread is in tommy_next
+	reading bool             // a thread is in tommy_next
 	holder  *C.error_message // stands for the thread that may still be using the last batch
 	closed  bool
 }
@@ -108,7 +108,7 @@ func goNext(message *C.error_message, id C.uint64_t, timeout C.int, out **C.tomm
 		ctx, cancel := limit(timeout)
 		defer cancel()
 		batch, err := s.Next(ctx)
-		if err == io.EOF {
+		if err == io.EOF { //nolint:errorlint // one that is wrapped is a broken connection, and not the end
 			return codedError{errors.New("the session has ended"), C.TOMMY_ERR_END}
 		} else if err != nil {
 			return err
