@@ -33,6 +33,11 @@ func build(t *testing.T) string {
 	if exec.Command(testenv.Tool(t, "pkg-config"), "--exists", "quickfix").Run() != nil {
 		testenv.Missing(t, "needs libquickfix-dev")
 	}
+	// go test would otherwise reuse its result after a change to a file that only make reads.
+	for _, sources := range []string{".", "../../libtommy"} {
+		_, err := os.ReadDir(sources)
+		check(t, err)
+	}
 	dir := t.TempDir()
 	testenv.Build(t, dir)
 	for _, args := range [][]string{
