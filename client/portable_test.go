@@ -5,23 +5,74 @@ package client_test
 import (
 	"context"
 	"errors"
+	"io"
+	"net"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
 	"example.com/tommy/client"
 	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/lab/testenv"
+	"example.com/tommy/internal/protocol/mold"
 )
 
-// The server is an ordinary build, as it would be for a gateway on macOS.
-func TestPortableClientWorksWithALinuxServer(t *testing.T) {
-	check := func(err error) {
+func checker(t *testing.T) func(error) {
+	return func(err error) {
 		t.Helper()
 		if err != nil {
 			t.Fatal(err)
 		}
 	}
+}
+
+func TestPortableSubscriberJoinsAnInterfaceThatIsMadeAgain(t *testing.T) {
+	testenv.Root(t)
+	check := checker(t)
+	runtime.LockOSThread() // the thread ends with the test
+	if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
+		testenv.Missing(t, "needs a network namespace: "+err.Error())
+	}
+	local := net.IPv4(10, 77, 0, 1)
+	plug := func() netlink.Link {
+		link := &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "near", Flags: net.FlagUp}, PeerName: "far"}
+		check(netlink.LinkAdd(link))
+		check(netlink.AddrAdd(link, &netlink.Addr{IPNet: &net.IPNet{IP: local, Mask: net.CIDRMask(24, 32)}}))
+		check(netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: "far"}}))
+		return link
+	}
+	link, joined := plug(), true
+	s, err := client.Subscribe(client.SubscriberConfig{Interface: "near", OnInterface: func(_ string, err error) { joined = err == nil }})
+	check(err)
+	defer s.Close()
+	readUntil := func(what string, met func(error) bool) {
+		t.Helper()
+		check(rig.Await(t.Context(), time.Minute, 0, func() error {
+			ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+			defer cancel()
+			_, err := s.Next(ctx)
+			return rig.Unless(met(err), "it has not %s: %v", what, err)
+		}))
+	}
+	check(netlink.LinkDel(link))
+	readUntil("missed the interface", func(error) bool { return !joined })
+	plug()
+	conn, err := net.ListenUDP("udp4", &net.UDPAddr{IP: local})
+	check(err)
+	defer conn.Close()
+	readUntil("heard the feed again", func(err error) bool {
+		_, _ = conn.WriteTo(mold.AppendEndOfSession(nil, mold.Session([]byte("SESSION001")), 1), &net.UDPAddr{IP: net.IPv4(239, 77, 0, 1), Port: 7410})
+		return joined && errors.Is(err, io.EOF)
+	})
+}
+
+// The server is an ordinary build, as it would be for a gateway on macOS.
+func TestPortableClientWorksWithALinuxServer(t *testing.T) {
+	check := checker(t)
 	r, err := rig.New(rig.Config{Program: testenv.Build(t, t.TempDir()), Servers: 1, Clients: 1})
 	check(err)
 	defer r.Close()

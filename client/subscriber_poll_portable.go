@@ -82,9 +82,12 @@ func (p *pollSet) close() error {
 }
 
 // burstReader holds one datagram.
-type burstReader struct{ buffer []byte }
+type burstReader struct {
+	buffer []byte
+	heard  map[int]bool // by socket, since the last upkeep
+}
 
-func (r *burstReader) prepare() { r.buffer = make([]byte, 64<<10) }
+func (r *burstReader) prepare() { r.buffer, r.heard = make([]byte, 64<<10), map[int]bool{} }
 
 func (s *feedSockets) readBurst(socket, fd int) unix.Errno {
 	for i := range feedBurst {
@@ -95,6 +98,7 @@ func (s *feedSockets) readBurst(socket, fd int) unix.Errno {
 			}
 			return errno
 		}
+		s.reader.heard[fd] = true
 		s.take(socket, s.reader.buffer[:size])
 	}
 	return 0

@@ -76,10 +76,13 @@ func watchLinks() (linkWatch, error) { return linkWatch{}, nil }
 
 func (linkWatch) close() error { return nil }
 
-// leaveDeleted marks the groups whose interfaces are gone, or were made anew.
+// leaveDeleted marks the groups whose interfaces are gone, or were made anew. The lookup
+// allocates, so a group that is being heard is spared it.
 func (s *feedSockets) leaveDeleted() {
 	for _, g := range s.groups {
-		if index, _ := feedInterface(g.device); index != g.zone {
+		if s.reader.heard[g.fd] {
+			s.reader.heard[g.fd] = false
+		} else if index, _ := feedInterface(g.device); index != g.zone {
 			g.lost = unix.ENODEV
 		}
 	}

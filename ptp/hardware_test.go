@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/clock"
-	"example.com/tommy/internal/clock/probe"
 )
 
 const quickly = 4 * time.Millisecond
@@ -23,7 +22,7 @@ func modelPair(t *testing.T, sequencer, client *modelHost, timestamping string) 
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { p.Close() })
-	r, err := probe.RespondOn(client, ResponderConfig{Timestamping: timestamping})
+	r, err := respondOn(client, ResponderConfig{Timestamping: timestamping})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -172,7 +171,7 @@ func TestAnEventOnlyNICStampsOnPort319(t *testing.T) {
 	})
 	r := inside(t, lab.Client, func() (*Responder, error) {
 		config := ResponderConfig{Listen: netip.AddrPortFrom(lab.Client.IPv4, 319), Timestamping: "hardware"}
-		return probe.RespondOn(newModelHost(unix.HWTSTAMP_FILTER_PTP_V2_EVENT), config)
+		return respondOn(newModelHost(unix.HWTSTAMP_FILTER_PTP_V2_EVENT), config)
 	})
 	connect(p, r, Identity{Client: 7, Session: 9})
 	awaitEstimate(t, p, "hardware", 0, 10*time.Microsecond)
