@@ -43,6 +43,8 @@ type Estimate struct {
 	Clock core.Clock
 	// Uncertainty is the distance from the estimate that holds 95% of the window.
 	Uncertainty int64
+	// Bound is where the truth lies if the window is wrong. It is unknown unless Usable is set.
+	Bound Bound
 	// Delay is the one-way delay of the path with empty queues.
 	Delay int64
 	// Stamps is the worst kind among a probe's stamps: "hardware", "software" or "user".
@@ -181,6 +183,9 @@ func (e *Estimator) Estimate(now int64) Estimate {
 	if e.tracker.Count() >= minExchanges {
 		e.window.update(now, &e.tracker, fix)
 		estimate.Clock.Window, estimate.Uncertainty = e.window.corrections, e.window.uncertainty()
+	}
+	if estimate.Usable && drift == fix.Drift {
+		estimate.Bound = e.bound(now, fix, correction-fix.Correction)
 	}
 	return estimate
 }
