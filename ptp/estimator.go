@@ -45,6 +45,9 @@ type Estimate struct {
 	Uncertainty int64
 	// Bound is where the truth lies if the window is wrong. It is unknown unless Usable is set.
 	Bound Bound
+	// Asymmetry names the evidence that the two directions differ in length. It is empty if there
+	// is none, which does not prove them equal.
+	Asymmetry string
 	// Delay is the one-way delay of the path with empty queues.
 	Delay int64
 	// Stamps is the worst kind among a probe's stamps: "hardware", "software" or "user".
