@@ -21,6 +21,7 @@ type history struct {
 type epoch struct {
 	clocks    []core.Clock
 	uncertain []bool
+	bounds    []ptp.Bound
 }
 
 // record probes every client, and refreshes the model as the server does, until overrun after the last moment.
@@ -47,7 +48,8 @@ func record(ctx context.Context, w World, overrun time.Duration) (*history, erro
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		next, err := builder.Build(h.estimates(now), now)
+		estimates := h.estimates(now)
+		next, err := builder.Build(estimates, now)
 		if err != nil {
 			return nil, err
 		}
@@ -55,7 +57,7 @@ func record(ctx context.Context, w World, overrun time.Duration) (*history, erro
 			latest = next
 		}
 		if now >= h.start() {
-			h.keep(latest)
+			h.keep(latest, estimates)
 		}
 	}
 	for _, host := range h.hosts {
@@ -81,10 +83,11 @@ func (h *history) estimates(now int64) []ptp.Estimate {
 	return estimates
 }
 
-func (h *history) keep(latest *engine.Epoch) {
+func (h *history) keep(latest *engine.Epoch, estimates []ptp.Estimate) {
 	var kept epoch
 	for i := range h.hosts {
 		kept.clocks = append(kept.clocks, latest.Model.Clock(int(clientID(i))))
+		kept.bounds = append(kept.bounds, estimates[i].Bound)
 		kept.uncertain = append(kept.uncertain, latest.Clients[clientID(i)].Uncertain)
 	}
 	h.epochs = append(h.epochs, kept)

@@ -68,12 +68,13 @@ type host struct {
 	interval          time.Duration
 	chance            *rand.Rand
 
-	estimator *ptp.Estimator
-	steps     []step
-	flying    ptp.Exchange
-	sent      int64 // when flying left
-	lands     int64
-	settled   bool // the start-up burst is over
+	estimator   *ptp.Estimator
+	steps       []step
+	flying      ptp.Exchange
+	sent        int64 // when flying left
+	lands       int64
+	fastestTrip int64 // of any probe, without the turnaround
+	settled     bool  // the start-up burst is over
 }
 
 func newHost(w World, index int, delays distribution) *host {
@@ -114,6 +115,9 @@ func (h *host) send(now int64) {
 func (h *host) probeUntil(now int64) {
 	for h.lands <= now {
 		x := h.flying
+		if trip := h.lands - h.sent - turnaround; len(h.steps) == 0 || trip < h.fastestTrip {
+			h.fastestTrip = trip
+		}
 		h.estimator.Add(x)
 		h.steps = append(h.steps, step{h.lands, (x.T1 - x.T2 + x.T4 - x.T3) / 2})
 		pause := h.estimator.Pause()

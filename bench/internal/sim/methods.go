@@ -156,6 +156,7 @@ func (t *trial) score(m *moment) (err error) {
 	if ranks[Tommy], ranks[Corrected], err = t.tommy(m, events); err != nil {
 		return err
 	}
+	t.result.Bounds.add(m, events, ranks[Corrected])
 	if ranks[Paper], err = t.paper(m, events); err != nil {
 		return err
 	}

@@ -53,6 +53,7 @@ func Run(ctx context.Context, world World, loads ...Load) ([]Result, error) {
 				return nil, err
 			}
 		}
+		r.Bounds.finish()
 		r.ProbeRate, r.PaperStable, r.Stable = h.probeRate(), paperStable/moments, stable/moments
 		for _, method := range Methods() {
 			r.RAS[method] /= moments
@@ -78,6 +79,7 @@ type Result struct {
 	Forced      int                `json:"forced_batches"`
 	Uncertain   int                `json:"uncertain_events"`
 	ProbeRate   float64            `json:"probes_per_second"`
+	Bounds      Bounds             `json:"bounds"`
 	// Deadline is nil unless one was given.
 	Deadline *Outcome `json:"deadline,omitempty"`
 	// PaperStable and Stable are the paper's stable time in nanoseconds, with its windows and with Tommy's.
@@ -163,6 +165,7 @@ func (r Result) String() string {
 		}
 	}
 	fmt.Fprintf(table, "\n%d events in %d batches; %d cuts forced, %d events flagged uncertain\n", r.Events, r.Batches, r.Forced, r.Uncertain)
+	r.Bounds.print(table)
 	if r.Deadline != nil {
 		r.Deadline.print(table, c)
 	}
