@@ -49,6 +49,9 @@ type SenderConfig struct {
 	Key []byte
 	// ProbePort is the local UDP port on which clock probes are answered; 0 picks a free one.
 	ProbePort uint16
+	// DSCP, from 0 to 63, marks events and all else that is sent to the sequencer, except the
+	// answers to clock probes: those carry the value of the probe.
+	DSCP int
 	// Timestamping is "auto" (the default), "software" or "hardware": how probes are stamped.
 	Timestamping string
 	// TimeDaemon is for a client whose source on the sequencer is "reported". It names the daemon

@@ -20,6 +20,7 @@ import (
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/clock/probe"
 	"example.com/tommy/internal/config/keys"
+	"example.com/tommy/internal/protocol/dscp"
 	"example.com/tommy/internal/protocol/sender"
 	"example.com/tommy/internal/protocol/wire"
 )
@@ -133,6 +134,9 @@ func (s *Sender) openSockets() error {
 		if conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(local, 0))); err != nil {
 			return err
 		}
+	}
+	if err := dscp.Mark(conn, s.config.DSCP); err != nil {
+		return errors.Join(err, conn.Close())
 	}
 	s.conn, s.remotes = conn, remotes
 	s.responder, err = probe.Respond(probe.ResponderConfig{Listen: netip.AddrPortFrom(local, s.config.ProbePort), Timestamping: s.config.Timestamping})

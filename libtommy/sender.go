@@ -15,6 +15,7 @@ import (
 	"unsafe"
 
 	"example.com/tommy/client"
+	"example.com/tommy/internal/protocol/dscp"
 )
 
 const (
@@ -89,6 +90,8 @@ func senderConfig(c *C.tommy_sender_config) (config client.SenderConfig, err err
 		return config, invalid("probe_port %d is not a port; use one up to 65535, or 0 for any", c.probe_port)
 	case c.ptp_domain > math.MaxUint8:
 		return config, invalid("ptp_domain %d is out of range; use one up to 255", c.ptp_domain)
+	case c.dscp > dscp.Max:
+		return config, invalid("dscp %d is out of range; use one up to %d", c.dscp, dscp.Max)
 	case c.outcome_queue > maxOutcomeQueue:
 		return config, invalid("outcome_queue %d is over the limit of %d", c.outcome_queue, maxOutcomeQueue)
 	case (c.key == nil) != (c.key_size == 0) || c.key_size > maxKeySize:
@@ -97,7 +100,7 @@ func senderConfig(c *C.tommy_sender_config) (config client.SenderConfig, err err
 	config = client.SenderConfig{
 		Client: uint16(c.client), KeyFile: C.GoString(c.key_file), Key: C.GoBytes(c.key, C.int(c.key_size)),
 		StampLag: time.Duration(c.stamp_lag_ns), Timestamping: C.GoString(c.timestamping), ProbePort: uint16(c.probe_port),
-		TimeDaemon: C.GoString(c.time_daemon), PTPDomain: uint8(c.ptp_domain), NICClock: C.GoString(c.nic_clock),
+		TimeDaemon: C.GoString(c.time_daemon), PTPDomain: uint8(c.ptp_domain), NICClock: C.GoString(c.nic_clock), DSCP: int(c.dscp),
 	}
 	config.Sequencers, err = list("sequencers", c.sequencers)
 	return config, err

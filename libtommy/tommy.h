@@ -81,6 +81,7 @@ typedef struct tommy_sender_config {
 	const char *nic_clock;    /* for the source "ptp4l" with hardware stamps: the interface */
 	uint32_t ptp_domain;      /* of time_daemon's ptp4l */
 	uint32_t probe_port;      /* the UDP port that answers clock probes; default any */
+	uint64_t dscp;            /* marks events, from 0 to 63; an answer to a probe carries the probe's value */
 } tommy_sender_config;
 
 /* Why an event was rejected. Later versions may add reasons. */

@@ -32,6 +32,8 @@ type ProberConfig struct {
 	Daemons bool
 	// Domain is the daemons' PTP domainNumber.
 	Domain uint8
+	// DSCP marks the probes, from 0 to 63. A Responder answers with the value that reached it.
+	DSCP int
 }
 
 // Peer is a logged-in client to probe.
@@ -91,7 +93,7 @@ func listenOn(kernel stamp.Kernel, config ProberConfig) (*Prober, error) {
 }
 
 func (p *Prober) openSockets(kernel stamp.Kernel, config ProberConfig) error {
-	stamps := stamp.Config{Listen: config.Listen, Timestamping: config.Timestamping, Interface: config.Interface, Kernel: kernel}
+	stamps := stamp.Config{Listen: config.Listen, Timestamping: config.Timestamping, Interface: config.Interface, DSCP: config.DSCP, Kernel: kernel}
 	if err := p.end.Open(stamps); err != nil {
 		return err
 	}

@@ -31,6 +31,7 @@ It exits 0 only once every line is on the feed.`,
 	flags.Uint16Var(&config.Client, "client", 1, "client `id`, from 1 to 1024")
 	flags.StringVar(&config.KeyFile, "key", "", "the client's key `file`")
 	flags.Uint16Var(&config.ProbePort, "probe-port", 0, "the UDP `port` on which to answer clock probes (default: a free one)")
+	flags.IntVar(&config.DSCP, "dscp", 0, "mark events with this DSCP `value`, from 0 to 63")
 	flags.StringVar(&config.Timestamping, "timestamping", "auto", "`kind` of probe stamps: auto, software or hardware")
 	flags.StringVar(&config.TimeDaemon, "time-daemon", "", "report this `daemon`'s corrections: ptp4l, ptp4l:SOCKET, chronyd:SOCKET or chronyd:HOST:PORT")
 	flags.Uint8Var(&config.PTPDomain, "ptp-domain", 0, "that ptp4l's `domain`")

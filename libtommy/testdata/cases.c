@@ -199,6 +199,7 @@ static void bad_arguments(void) {
 	REFUSES(client, 0, "client id 0");
 	REFUSES(client, 65536 + 3, "client id 65539");
 	REFUSES(probe_port, 65536, "probe_port");
+	REFUSES(dscp, 64, "dscp 64");
 	REFUSES(ptp_domain, 256, "ptp_domain");
 	REFUSES(outcome_queue, UINT32_MAX, "outcome_queue");
 	REFUSES(key_size, 32, "key_size");

@@ -44,6 +44,7 @@ type Responder struct {
 	end    Endpoint
 	logins map[loginID]*login
 	held   int
+	dscp   int // that the socket is set to
 }
 
 type loginID struct {
@@ -65,6 +66,7 @@ type login struct {
 type reply struct {
 	message  pdelay.Message
 	to       netip.AddrPort
+	dscp     int         // the request's
 	backward int64       // the simulated delay
 	sent     stamp.Stamp // the best so far
 	best     stamp.Kind  // that T3 may have, to match T2
@@ -162,7 +164,7 @@ func (r *Responder) admit(data []byte) (pdelay.Message, *login) {
 }
 
 func (r *Responder) answer(l *login, request pdelay.Message, packet stamp.Packet) {
-	answer, arrival := reply{message: request, to: packet.From}, packet.Stamp
+	answer, arrival := reply{message: request, to: packet.From, dscp: packet.DSCP}, packet.Stamp
 	r.end.NoteNIC(l.awaited == stamp.Hardware, arrival.Kind == stamp.Hardware)
 	if l.awaited != stamp.Hardware { // the NIC's stamp in one direction only would be an asymmetry
 		arrival = packet.Host
@@ -206,7 +208,7 @@ func (r *Responder) respond(l *login, answer reply) {
 		r.followUp(l)
 	}
 	var ok bool
-	if answer.sent, ok = r.end.Send(answer.message, l.key, answer.to); !ok {
+	if answer.sent, ok = r.send(l, answer); !ok {
 		return
 	}
 	l.waiting = answer
@@ -236,9 +238,22 @@ func (r *Responder) followUp(l *login) {
 	sent.Time -= answer.backward
 	answer.message.Type = pdelay.FollowUp
 	l.report(&answer.message, sent)
-	if _, ok := r.end.Send(answer.message, l.key, answer.to); ok {
+	if _, ok := r.send(l, answer); ok {
 		r.end.Counts[CountExchanges]++
 	}
+}
+
+// send gives a reply the DSCP of its request: if switches favoured one direction only, that
+// would be an asymmetry. The value seldom changes, so it is kept on the socket.
+func (r *Responder) send(l *login, answer reply) (stamp.Stamp, bool) {
+	if answer.dscp != r.dscp {
+		if r.end.Socket.SetDSCP(answer.dscp) != nil {
+			r.end.Counts[CountSendErrors]++
+			return stamp.Stamp{}, false
+		}
+		r.dscp = answer.dscp
+	}
+	return r.end.Send(answer.message, l.key, answer.to)
 }
 
 // report puts a stamp into a message, as the client's clock shows it.

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/protocol/dscp"
 )
 
 // bufferBytes holds the replies and transmit stamps of a thousand clients at once.
@@ -114,6 +115,9 @@ func (s *Socket) NoNIC() error { return s.noNIC }
 // LocalAddr is the address that the socket is bound to.
 func (s *Socket) LocalAddr() netip.AddrPort { return s.local }
 
+// SetDSCP changes the code point of what the socket sends.
+func (s *Socket) SetDSCP(value int) error { return dscp.Set(s.raw, value) }
+
 // Close releases the socket and ends Receive.
 func (s *Socket) Close() error { return s.nic.close(s.file.Close()) }
 
@@ -150,7 +154,7 @@ func (s *Socket) packets() []Packet {
 		if !ok {
 			stamp = host
 		}
-		s.arrivals = append(s.arrivals, Packet{m.Data, m.From, stamp, host})
+		s.arrivals = append(s.arrivals, Packet{m.Data, m.From, stamp, host, dscp.Parse(m.Control)})
 	}
 	return s.arrivals
 }

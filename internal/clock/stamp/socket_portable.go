@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/tommy/internal/clock"
+	"example.com/tommy/internal/protocol/dscp"
 )
 
 var errNoNIC = errors.New("a NIC's stamps need Linux")
@@ -25,7 +26,7 @@ type Kernel any
 type Socket struct {
 	conn     *net.UDPConn
 	data     [256]byte
-	control  [64]byte
+	control  [128]byte
 	arrivals [1]Packet
 }
 
@@ -66,6 +67,15 @@ func (s *Socket) NoNIC() error { return errNoNIC }
 // LocalAddr is the address that the socket is bound to.
 func (s *Socket) LocalAddr() netip.AddrPort { return s.conn.LocalAddr().(*net.UDPAddr).AddrPort() }
 
+// SetDSCP changes the code point of what the socket sends.
+func (s *Socket) SetDSCP(value int) error {
+	raw, err := s.conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return dscp.Set(raw, value)
+}
+
 // Close releases the socket and ends Receive.
 func (s *Socket) Close() error { return s.conn.Close() }
 
@@ -79,14 +89,18 @@ func (s *Socket) Receive() ([]Packet, bool) {
 		return nil, true
 	}
 	stamp := arrival(s.control[:controlSize])
-	s.arrivals[0] = Packet{s.data[:size], netip.AddrPortFrom(from.Addr().Unmap(), from.Port()), stamp, stamp}
+	s.arrivals[0] = Packet{s.data[:size], netip.AddrPortFrom(from.Addr().Unmap(), from.Port()), stamp, stamp, dscp.Parse(s.control[:controlSize])}
 	return s.arrivals[:], true
 }
 
 func arrival(control []byte) Stamp {
-	if len(control) >= unix.SizeofCmsghdr {
-		header, data, _, err := unix.ParseOneSocketControlMessage(control)
-		if err == nil && header.Level == unix.SOL_SOCKET && header.Type == unix.SCM_TIMESTAMP {
+	for len(control) >= unix.SizeofCmsghdr {
+		header, data, rest, err := unix.ParseOneSocketControlMessage(control)
+		if err != nil {
+			break
+		}
+		control = rest
+		if header.Level == unix.SOL_SOCKET && header.Type == unix.SCM_TIMESTAMP {
 			var at unix.Timeval
 			if _, err := binary.Decode(data, binary.NativeEndian, &at); err == nil {
 				return Stamp{clock.FromSystem(at.Nano()), Software}

@@ -6,9 +6,12 @@
 package stamp
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+
+	"example.com/tommy/internal/protocol/dscp"
 )
 
 // Kind is where a stamp was taken; greater is nearer the wire. The values travel in probes.
@@ -35,6 +38,7 @@ type Packet struct {
 	From  netip.AddrPort
 	Stamp Stamp // the best
 	Host  Stamp // the best that is not the NIC's
+	DSCP  int   // as it arrived
 }
 
 // Config sets up a Socket.
@@ -42,6 +46,7 @@ type Config struct {
 	Listen       netip.AddrPort // the zero address means a free port on loopback
 	Timestamping string         // "auto" or "", "software" or "hardware"
 	Interface    string         // "" means the one with Listen's address
+	DSCP         int            // of what the socket sends
 	Kernel       Kernel         // nil means the real one
 }
 
@@ -63,6 +68,14 @@ func (c Config) bind() (*net.UDPConn, error) {
 	conn, err := net.ListenUDP(network, net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip, addr.Port())))
 	if err != nil {
 		return nil, fmt.Errorf("open the probe socket: %w", err)
+	}
+	raw, err := conn.SyscallConn()
+	if err == nil {
+		err = errors.Join(dscp.Report(raw), dscp.Mark(conn, c.DSCP))
+	}
+	if err != nil {
+		conn.Close()
+		return nil, fmt.Errorf("set up the probe socket: %w", err)
 	}
 	return conn, nil
 }
