@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"example.com/tommy/core"
+	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/protocol/wire"
 	"example.com/tommy/internal/store/ledger"
 )
@@ -42,6 +43,7 @@ type Epoch struct {
 	Threshold float64
 	Clients   [wire.MaxClient + 1]ClockStatus
 	Notes     []byte // what differs from the epoch before
+	Bounds    []byte // the notes that follow those, from format 2 on
 }
 
 // ClockStatus says which login a clock in the model belongs to, and how far to trust it.
@@ -50,6 +52,7 @@ type ClockStatus struct {
 	Uncertain   bool
 	Uncertainty int64
 	Stamps      ledger.Stamps
+	Bound       clock.Bound // as in ledger.Clock
 }
 
 type clientClock struct {
@@ -84,6 +87,9 @@ func (m *clockModels) setEpoch(epoch *Epoch) bool {
 		return true
 	}
 	m.output.Notes = append(m.output.Notes, epoch.Notes...)
+	if m.version >= 2 {
+		m.output.Notes = append(m.output.Notes, epoch.Bounds...)
+	}
 	for _, c := range m.clients.active {
 		status := epoch.Clients[c.id]
 		if status.Token == c.login.token && (!c.clock.known || c.clock.uncertain != status.Uncertain) {
@@ -99,6 +105,9 @@ func (m *clockModels) noteWhole() {
 	for id := range uint16(len(m.epoch.Clients)) {
 		if clock, status := m.epoch.Model.Clock(int(id)), &m.epoch.Clients[id]; len(clock.Window) > 0 {
 			notes = ledger.AppendClock(notes, id, clock, status.Uncertainty, status.Stamps)
+			if m.version >= 2 {
+				notes = ledger.AppendBound(notes, id, status.Bound)
+			}
 		}
 	}
 	m.output.Notes = notes

@@ -46,9 +46,14 @@ type client struct {
 	newWindow   bool
 	stamps      ledger.Stamps
 	uncertainty int64
+	bound       ptp.Bound
 	offered     []int64 // a newer window that awaits its turn
 	windowAt    int64
 	windowWidth int64 // the uncertainty when the window was taken
+}
+
+func (c *client) setBound(bound ptp.Bound) {
+	c.bound, c.changed = bound, c.changed || bound != c.bound
 }
 
 // NewBuilder returns a builder and the first epoch, in which only the sequencer has a clock.
@@ -65,6 +70,7 @@ func (b *Builder) Track(peer engine.Peer, now int64) (sameClock bool) {
 	c := &b.clients[peer.Client]
 	if sameClock = peer.Token != 0 && c.token != 0 && peer.Instance == c.instance; !sameClock {
 		c.since, c.measured, c.offered = now, false, nil
+		c.setBound(ptp.Bound{})
 	}
 	c.token, c.instance = peer.Token, peer.Instance
 	b.guesses[peer.Client].Store(peer.Offset)
@@ -122,10 +128,15 @@ func (b *Builder) takeEstimate(id uint16, estimate *ptp.Estimate, now int64) {
 	}
 	clock.Anchor, clock.Offset, clock.Drift = fresh.Anchor, fresh.Offset, fresh.Drift
 	c.measured, c.uncertainty, c.stamps, c.offered = true, estimate.Uncertainty, ledger.ParseStamps(estimate.Stamps), nil
+	bound := estimate.Bound
 	switch {
 	case status.Uncertain:
 		// So wide a window would chain everyone's events into batches with its own.
-		clock.Offset += slices.Sorted(slices.Values(fresh.Window))[len(fresh.Window)/2]
+		median := slices.Sorted(slices.Values(fresh.Window))[len(fresh.Window)/2]
+		clock.Offset += median
+		if bound.Known() {
+			bound.Low, bound.High = bound.Low-median, bound.High-median
+		}
 		b.setWindow(id, exact, now)
 	case status != c.status:
 		b.setWindow(id, fresh.Window, now)
@@ -133,11 +144,14 @@ func (b *Builder) takeEstimate(id uint16, estimate *ptp.Estimate, now int64) {
 		c.offered, c.changed = fresh.Window, true
 	}
 	c.status = status
+	c.setBound(bound)
 }
 
-// distrust keeps the last offset and drift of a client whose window has gone stale.
+// distrust keeps the last offset and drift of a client whose window has gone stale. It drops
+// the bound, since the clock may have stepped.
 func (b *Builder) distrust(id uint16, now int64) {
 	c, clock := &b.clients[id], &b.clocks[id]
+	c.setBound(ptp.Bound{})
 	if status := (engine.ClockStatus{Token: c.token, Uncertain: true}); status != c.status {
 		c.status, c.offered, c.changed = status, nil, true
 		b.setWindow(id, exact, now)
@@ -209,12 +223,13 @@ func (b *Builder) assemble() (*engine.Epoch, error) {
 	for id := range uint16(len(b.clients)) {
 		c, clock := &b.clients[id], b.clocks[id]
 		epoch.Clients[id] = c.status
-		epoch.Clients[id].Uncertainty, epoch.Clients[id].Stamps = c.uncertainty, c.stamps
+		epoch.Clients[id].Uncertainty, epoch.Clients[id].Stamps, epoch.Clients[id].Bound = c.uncertainty, c.stamps, c.bound
 		if !c.newWindow {
 			clock.Window = nil
 		}
 		if c.changed {
 			epoch.Notes = ledger.AppendClock(epoch.Notes, id, clock, c.uncertainty, c.stamps)
+			epoch.Bounds = ledger.AppendBound(epoch.Bounds, id, c.bound)
 		}
 		c.changed, c.newWindow = false, false
 	}

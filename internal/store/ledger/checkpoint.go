@@ -54,6 +54,7 @@ func (l *Ledger) AppendCheckpoint(dst []byte) []byte {
 		}
 		if clock.Size > 0 {
 			dst = AppendClock(dst, id, clock.Core(), clock.Uncertainty, clock.Stamps)
+			dst = AppendBound(dst, id, clock.Bound)
 		}
 	}
 	return dst

@@ -5,13 +5,14 @@ import (
 	"math"
 
 	"example.com/tommy/core"
+	"example.com/tommy/internal/clock"
 )
 
 // MaxWindow is the most corrections in a live window.
 const MaxWindow = 64
 
-// MaxClockSize bounds the note of one client's clock.
-const MaxClockSize = clockFixedSize + MaxWindow*binary.MaxVarintLen64
+// MaxClockSize bounds the notes of one client's clock, with its bound.
+const MaxClockSize = clockFixedSize + MaxWindow*binary.MaxVarintLen64 + boundSize
 
 const clockFixedSize = 38
 
@@ -54,6 +55,8 @@ type Clock struct {
 	Stamps                Stamps
 	Size                  uint8 // of the window; 0 means that the client has no clock
 	Corrections           [MaxWindow]int64
+	// Bound is relative to a timestamp with Offset and Drift applied, and no correction.
+	Bound clock.Bound
 }
 
 // Core returns the clock in the form that the ordering takes. Its window points into c.
@@ -87,7 +90,7 @@ func AppendClock(notes []byte, client uint16, clock core.Clock, uncertainty int6
 func (c *Clock) parse(note []byte) (ok bool) {
 	c.Anchor, c.Offset = int64(be.Uint64(note[3:])), int64(be.Uint64(note[11:]))
 	c.Drift, c.Uncertainty = int64(be.Uint64(note[19:])), int64(be.Uint64(note[27:]))
-	c.Stamps = Stamps(note[35])
+	c.Stamps, c.Bound = Stamps(note[35]), clock.Bound{}
 	count := note[37]
 	if count > MaxWindow {
 		return false

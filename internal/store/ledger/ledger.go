@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 
+	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/protocol/wire"
@@ -104,6 +105,7 @@ func (l *Ledger) applyNote(note []byte) (ok bool) {
 	case noteLeadership:
 		for id := range uint16(len(l.Clients)) {
 			l.noteOvertaken(id, none)
+			l.Clocks[id].Bound = clock.Bound{} // it was against another sequencer's clock
 		}
 		earlier := max(l.Reach.Earlier, l.Reach.Latest)
 		l.Reach, l.Deadline = noReach, 0
@@ -145,6 +147,9 @@ func (l *Ledger) applyClientNote(id uint16, note []byte) (ok bool) {
 		l.Done[id] = max(l.Done[id], numbers.To)
 	case noteClock:
 		return l.Clocks[id].parse(note)
+	case noteBound:
+		l.Clocks[id].Bound = parseBound(note)
+		return l.version >= 2 && l.Clocks[id].Size > 0
 	}
 	return true
 }

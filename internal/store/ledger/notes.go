@@ -26,6 +26,7 @@ const (
 	noteLeadership = 'N'
 	noteDeadline   = 'T'
 	noteSeal       = 'K'
+	noteBound      = 'B'
 	noteReach      = 'H' // only in checkpoints
 	noteOvertaken  = 'O' // only in checkpoints
 
@@ -36,6 +37,7 @@ const (
 var noteSizes = [256]int{
 	noteLogin: 19, noteReject: RejectSize, noteEpoch: 9, noteClock: clockFixedSize, noteEnd: 1, noteDataLoss: 1, noteMembership: 4,
 	noteVersion: 2, noteLeadership: 1, noteDeadline: 29, noteReach: 43, noteOvertaken: 11, noteSeal: sealSize,
+	noteBound: boundSize,
 }
 
 // cutNote splits off the first note, which is nil if it is unknown or incomplete.

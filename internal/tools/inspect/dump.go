@@ -140,6 +140,10 @@ func (n *notePrinter) print(l *ledger.Ledger, group *ledger.Group, wanted bool) 
 				"client": id, "anchor": c.Anchor, "offset": c.Offset, "drift": c.Drift,
 				"uncertainty": c.Uncertainty, "stamps": c.Stamps.String(), "window": c.Core().Window,
 			})
+			if b := c.Bound; b.Known() {
+				text += fmt.Sprintf("  bound %+d to %+d ns", b.Low, b.High)
+				clocks[len(clocks)-1]["bound"] = record{"anchor": b.Anchor, "low": b.Low, "high": b.High, "drift_ppb": b.Drift, "wander_ppb_per_s": b.Wander}
+			}
 		}
 	}
 	note(text, record{"type": "epoch", "epoch": l.Epoch, "threshold": l.Threshold, "clocks": clocks})
