@@ -16,8 +16,10 @@ const (
 	// that is seen to wander more gets wanderMargin times what was seen.
 	leastWander  = 25
 	wanderMargin = 3
-	// stampError is how much too fast the noise of its two stamps can make a probe seem.
-	stampError = 50
+	// Beyond greatestSeen the tracker cannot tell how much a clock wanders, as when a daemon
+	// slews it. Such a clock is allowed slewedWander, and so is one that is hardly known yet.
+	greatestSeen = 100
+	slewedWander = 5000
 	// spans is how many stretches of the past, each twice as long as the last, give a point.
 	spans = 10
 )
@@ -32,7 +34,7 @@ func limits(tracker *track.Tracker, direction int, now int64, fix track.Fix, dst
 	for back, p := range tracker.Recent(direction) {
 		l := limit{
 			age:   float64(now-p.At) / 1e9,
-			slack: float64(p.Delay-sign*fix.Correction) - float64(sign)*fix.Drift*float64(p.At-now) + stampError,
+			slack: float64(p.Delay-sign*fix.Correction) - float64(sign)*fix.Drift*float64(p.At-now),
 		}
 		switch {
 		case l.age < 0:
@@ -72,7 +74,11 @@ func (e *Estimator) bound(now int64, fix track.Fix, shift int64) Bound {
 	if len(requests) == 0 || len(replies) == 0 || e.guard.alarmed() || e.reversed > 0 {
 		return Bound{}
 	}
-	wander := max(leastWander, wanderMargin*e.tracker.Wander())
+	seen := e.tracker.Wander()
+	wander := max(leastWander, wanderMargin*seen)
+	if seen > greatestSeen {
+		wander = slewedWander
+	}
 	below, falling := reach(requests, replies, wander)
 	above, rising := reach(replies, requests, wander)
 	// Limits that contradict each other show that the clock wandered more than was allowed.

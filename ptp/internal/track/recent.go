@@ -2,6 +2,7 @@ package track
 
 import (
 	"iter"
+	"math"
 
 	"example.com/tommy/ptp/internal/envelope"
 )
@@ -18,8 +19,11 @@ func (t *Tracker) Recent(direction int) iter.Seq2[int, envelope.Point] {
 	}
 }
 
-// Wander is how fast the clock's drift seems to wander, in ppb/√s, or 0 while that is unknown.
+// Wander is how fast the clock's drift seems to wander, in ppb/√s, or infinity while that is unknown.
 func (t *Tracker) Wander() (mean float64) {
+	if !t.agreed || t.Count() < warmUp {
+		return math.Inf(1)
+	}
 	for i, weight := range t.bank.weights {
 		mean += weight * wanders[i]
 	}
