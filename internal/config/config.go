@@ -96,6 +96,7 @@ type Clocks struct {
 	MaxUncertainty time.Duration
 	Timestamping   string
 	Domain         int
+	TimeDaemon     string // this host's, for evidence against UTC; empty for none
 }
 
 // Journal says where and how the feed is stored.

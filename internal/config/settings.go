@@ -64,6 +64,7 @@ func (c *Config) settings() map[string]setter {
 		"clocks.listen":          into(&c.Clocks.Listen, address),
 		"clocks.timestamping":    into(&c.Clocks.Timestamping, oneOf("auto", "software", "hardware")),
 		"clocks.domain":          into(&c.Clocks.Domain, integer(0, 255)),
+		"clocks.time_daemon":     into(&c.Clocks.TimeDaemon, timeDaemon),
 		"clocks.probe_interval":  into(&c.Clocks.ProbeInterval, duration(time.Millisecond, 10*time.Second)),
 		"clocks.refresh":         into(&c.Clocks.Refresh, duration(10*time.Millisecond, time.Minute)),
 		"clocks.max_uncertainty": into(&c.Clocks.MaxUncertainty, duration(time.Nanosecond, time.Second)),

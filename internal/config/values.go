@@ -12,6 +12,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"example.com/tommy/internal/clock/timedaemon"
 	"example.com/tommy/internal/protocol/wire"
 )
 
@@ -44,6 +45,14 @@ func text(value any) (string, error) {
 		return strings.TrimSpace(s), nil
 	}
 	return "", wanted(value, "text in quotes")
+}
+
+func timeDaemon(value any) (string, error) {
+	spec, err := text(value)
+	if err == nil && spec != "" {
+		_, err = timedaemon.New(spec, 0)
+	}
+	return spec, err
 }
 
 func label(value any) (string, error) {

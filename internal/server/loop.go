@@ -63,6 +63,7 @@ func (s *Server) order(ready func()) error {
 // it found, or a full burst if the engine has more to do at once.
 func (s *Server) step() (now int64, found int, err error) {
 	s.clocks.handOver(s.engine)
+	s.utc.handOver(s.engine)
 	s.operator.runTask()
 	found, err = s.receiver.deliver(s.engine)
 	if err != nil {

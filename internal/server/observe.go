@@ -20,6 +20,7 @@ func (s *Server) observe() *monitor.Observation {
 		Probes:     s.clocks.prober.Counters(),
 		Rerequests: s.rerequest.Counters(),
 		Estimates:  s.clocks.estimates(nil),
+		UTC:        s.utc.latest.Load(),
 		Troubles:   s.troubles(),
 	}
 	seen.Drops["port"]["send_refused"] += s.egress.Refused()

@@ -47,6 +47,7 @@ type Server struct {
 	health   health
 	network  network
 	operator operator
+	utc      utcReadings
 	roster   atomic.Pointer[[]config.Member]
 	keys     atomic.Pointer[engine.Keyring]
 
@@ -132,6 +133,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
 	group.Go(func() error { return s.egress.KeepResolved(helpers, s.log) })
 	group.Go(func() error { return s.watchNetwork(helpers) })
+	group.Go(func() error { return s.watchUTC(helpers) })
 	s.tendJournal(helpers, group.Go)
 	group.Go(func() error { return s.serveControl(helpers) })
 	group.Go(func() error {

@@ -1,5 +1,5 @@
-// Package timedaemon reads the corrections that ptp4l or chronyd measures on this host. It only
-// asks, and changes nothing in the daemon.
+// Package timedaemon reads the corrections that ptp4l or chronyd measures on this host, and how
+// far it is from UTC. It only asks, and changes nothing in the daemon.
 package timedaemon
 
 import (
@@ -20,7 +20,10 @@ import (
 	"example.com/tommy/internal/protocol/wire"
 )
 
-const timeout = 500 * time.Millisecond
+const (
+	timeout       = 500 * time.Millisecond
+	ptp4lLifetime = 10 * time.Second
+)
 
 // ErrUnsynchronised means that the daemon runs but follows no reference.
 var ErrUnsynchronised = errors.New("it follows no reference yet")
@@ -43,6 +46,7 @@ type Daemon struct {
 	domain        uint8
 	conn          net.Conn
 	local         string // our socket's file, if it has one
+	nicAhead      func(name string) (int64, error)
 }
 
 // ptp4lSockets are the default management sockets: of linuxptp after 4.4, and up to it.
@@ -58,31 +62,42 @@ func New(spec string, domain uint8) (*Daemon, error) {
 	if name != "ptp4l" && name != "chronyd" || address == "" {
 		return nil, fmt.Errorf(`%q names no time daemon; write "ptp4l", "ptp4l:SOCKET", "chronyd:/run/chrony/chronyd.sock" or "chronyd:127.0.0.1:323"`, spec)
 	}
-	return &Daemon{name: name, address: address, domain: domain}, nil
+	return &Daemon{name: name, address: address, domain: domain, nicAhead: readNIC}, nil
 }
 
 // Read asks the daemon for its latest measurement.
 func (d *Daemon) Read() (reading Reading, err error) {
+	err = d.ask(func() (err error) {
+		if d.name == "ptp4l" {
+			reading, err = d.readPTP4L()
+		} else {
+			reading, err = d.readChronyd()
+		}
+		return err
+	})
+	return reading, err
+}
+
+// ask runs some questions on an open socket, and names the daemon in their error.
+func (d *Daemon) ask(questions func() error) (err error) {
 	if d.conn == nil {
 		err = d.dial()
 	}
 	if err == nil {
 		err = d.conn.SetDeadline(time.Now().Add(timeout))
 	}
-	if err == nil && d.name == "ptp4l" {
-		reading, err = d.readPTP4L()
-	} else if err == nil {
-		reading, err = d.readChronyd()
+	if err == nil {
+		err = questions()
 	}
-	if errors.Is(err, ErrUnsynchronised) {
-		return reading, fmt.Errorf("%s at %s: %w", d.name, d.address, err)
+	if errors.Is(err, ErrUnsynchronised) || errors.As(err, new(unusable)) {
+		return fmt.Errorf("%s at %s: %w", d.name, d.address, err)
 	}
 	if err != nil {
 		// A new socket, so that a late reply is not taken for the next one.
 		d.Close()
-		return reading, fmt.Errorf("cannot read %s at %s: %w; check that it runs, in this PTP domain if it is ptp4l, and that this user may write to its socket", d.name, d.address, err)
+		return fmt.Errorf("cannot read %s at %s: %w; check that it runs, in this PTP domain if it is ptp4l, and that this user may write to its socket", d.name, d.address, err)
 	}
-	return reading, nil
+	return nil
 }
 
 // Close frees the socket. A later Read opens another.
@@ -143,21 +158,29 @@ func (d *Daemon) readPTP4L() (Reading, error) {
 		return Reading{}, ErrUnsynchronised
 	}
 	// The master offset is positive when the local clock is ahead.
-	return Reading{Correction: -status.MasterOffsetNS, Update: status.IngressTimeNS, Lifetime: 10 * time.Second}, nil
+	return Reading{Correction: -status.MasterOffsetNS, Update: status.IngressTimeNS, Lifetime: ptp4lLifetime}, nil
 }
 
-func (d *Daemon) readChronyd() (Reading, error) {
+func (d *Daemon) tracking() (*chrony.ReplyTracking, error) {
 	const unsynchronised, localReference = 3, 0x7f7f0101
 	reply, err := (&chrony.Client{Connection: d.conn}).Communicate(chrony.NewTrackingPacket())
 	if err != nil {
-		return Reading{}, err
+		return nil, err
 	}
 	tracking, ok := reply.(*chrony.ReplyTracking)
 	if !ok {
-		return Reading{}, fmt.Errorf("it answered with %T", reply)
+		return nil, fmt.Errorf("it answered with %T", reply)
 	}
 	if tracking.LeapStatus == unsynchronised || tracking.RefID == localReference {
-		return Reading{}, ErrUnsynchronised
+		return nil, ErrUnsynchronised
+	}
+	return tracking, nil
+}
+
+func (d *Daemon) readChronyd() (Reading, error) {
+	tracking, err := d.tracking()
+	if err != nil {
+		return Reading{}, err
 	}
 	// The last offset is positive when the local clock is ahead; the current correction, behind.
 	return Reading{

@@ -9,6 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/config"
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/wire"
@@ -40,6 +41,7 @@ type Observation struct {
 	LateBudget                      float64
 	RingDepths                      []int
 	Estimates                       []ptp.Estimate
+	UTC                             *clock.UTC // nil without a time daemon
 }
 
 // Metrics serves what observe returns at each scrape.
@@ -65,6 +67,7 @@ func (observe collector) Collect(out chan<- prometheus.Metric) {
 	}
 	s.ordering(seen)
 	s.clients(seen)
+	s.utc(seen.UTC)
 	s.counter("journal_written_bytes_total", "Bytes written to the journal.", seen.JournalWritten)
 	s.gauge("journal_size_bytes", "Bytes that the journal keeps.", float64(seen.JournalKept))
 	if seen.DiskFree >= 0 {

@@ -117,6 +117,8 @@ func (l *Ledger) applyNote(note []byte) (ok bool) {
 			l.Reach.Floor = max(l.Reach.Floor, deadline.Floor)
 		}
 		return l.version >= 2
+	case noteUTC:
+		return l.version >= 2
 	case noteSeal:
 		l.Checksum = be.Uint32(note[5:])
 		return l.version >= 2

@@ -26,6 +26,7 @@ const (
 	noteLeadership = 'N'
 	noteDeadline   = 'T'
 	noteSeal       = 'K'
+	noteUTC        = 'U'
 	noteBound      = 'B'
 	noteReach      = 'H' // only in checkpoints
 	noteOvertaken  = 'O' // only in checkpoints
@@ -37,6 +38,7 @@ const (
 var noteSizes = [256]int{
 	noteLogin: 19, noteReject: RejectSize, noteEpoch: 9, noteClock: clockFixedSize, noteEnd: 1, noteDataLoss: 1, noteMembership: 4,
 	noteVersion: 2, noteLeadership: 1, noteDeadline: 29, noteReach: 43, noteOvertaken: 11, noteSeal: sealSize,
+	noteUTC:   25,
 	noteBound: boundSize,
 }
 
