@@ -81,6 +81,8 @@ type Config struct {
 	Offload bool
 	// TTL is the hop limit of multicast packets. Zero means 1, the local network.
 	TTL int
+	// DSCP marks every packet that is sent, from 0 to 63.
+	DSCP int
 	// Clients are the only ids that the XDP program admits. The UDP path does not filter.
 	Clients []uint16
 }
@@ -103,10 +105,15 @@ func (c Config) withDefaults() (Config, error) {
 		return c, fmt.Errorf("frames is %d: it must be from %d to %d", c.Frames, minFrames, maxFrames)
 	case c.TTL < 1 || c.TTL > 255:
 		return c, fmt.Errorf("TTL is %d: it must be from 1 to 255", c.TTL)
+	case c.DSCP < 0 || c.DSCP > 63:
+		return c, fmt.Errorf("DSCP is %d: it must be from 0 to 63", c.DSCP)
 	}
 	c.Frames = powerOfTwo(c.Frames)
 	return c, nil
 }
+
+// trafficClass is the byte of the IP header that has the DSCP above two bits of ECN.
+func (c Config) trafficClass() int { return c.DSCP << 2 }
 
 func unmapped(a netip.AddrPort) netip.AddrPort {
 	return netip.AddrPortFrom(a.Addr().Unmap(), a.Port())

@@ -175,6 +175,7 @@ func TestOpenExplainsBadConfigs(t *testing.T) {
 		"choose another port":         {Listen: taken},
 		"one that ip link lists":      {Listen: loopback, Interface: "absent0"},
 		"frames is 3":                 {Listen: loopback, Frames: 3},
+		"DSCP is 64":                  {Listen: loopback, DSCP: 64},
 		"TTL is 256":                  {Listen: loopback, TTL: 256},
 		"needs an Ethernet interface": {Listen: loopback, XDP: true},
 		"unknown AF_XDP mode":         {Listen: loopback, XDP: true, Mode: "fast"},

@@ -57,12 +57,14 @@ func (u *udpPath) configure(config Config) error {
 	fd := u.socket.fd
 	// IPv4 options also govern the IPv4 traffic of an IPv6 socket.
 	options := []option{
+		{"IP_TOS", unix.IPPROTO_IP, unix.IP_TOS, config.trafficClass()},
 		{"IP_MULTICAST_TTL", unix.IPPROTO_IP, unix.IP_MULTICAST_TTL, config.TTL},
 		{"IP_MULTICAST_ALL", unix.IPPROTO_IP, unix.IP_MULTICAST_ALL, 0},
 	}
 	packetInfo := option{"IP_PKTINFO", unix.IPPROTO_IP, unix.IP_PKTINFO, 1}
 	if config.Listen.Addr().Is6() {
 		options = append(options,
+			option{"IPV6_TCLASS", unix.IPPROTO_IPV6, unix.IPV6_TCLASS, config.trafficClass()},
 			option{"IPV6_MULTICAST_HOPS", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, config.TTL},
 			option{"IPV6_MULTICAST_ALL", unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL, 0})
 		packetInfo = option{"IPV6_RECVPKTINFO", unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1}

@@ -20,6 +20,7 @@ type xdpQueue struct {
 	mac           frame.MAC
 	port          uint16
 	groupHopLimit uint8
+	trafficClass  uint8
 	busyPoll      bool
 	_             padding
 
@@ -44,6 +45,7 @@ func newXDPQueue(socket *xdpSocket, config Config, device *net.Interface, port u
 		mac:           frame.MAC(device.HardwareAddr),
 		port:          port,
 		groupHopLimit: uint8(config.TTL),
+		trafficClass:  uint8(config.trafficClass()),
 		busyPoll:      config.BusyPoll,
 		free:          make([]uint64, sendFrames),
 	}
@@ -175,7 +177,7 @@ func (q *xdpQueue) enqueue(p *Packet) {
 	start := q.free[len(q.free)-1]
 	q.free = q.free[:len(q.free)-1]
 	route := frame.Route{Local: netip.AddrPortFrom(to.local, q.port), Peer: to.AddrPort, Link: to.link}
-	length := frame.Build(q.frames[start:start+frameSize], q.mac, &route, hopLimit, p.Data)
+	length := frame.Build(q.frames[start:start+frameSize], q.mac, &route, hopLimit, q.trafficClass, p.Data)
 	*q.tx.at(q.queued) = unix.XDPDesc{Addr: start, Len: uint32(length)}
 	q.queued++
 }

@@ -35,6 +35,7 @@ class Sender:
         self.socket.connect(server)
         self.probes = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self.probes.bind((self.socket.getsockname()[0], 0))
+        self.probes.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
         self.instance = secrets.randbits(64) | 1
         self.resume = False
         self.kept: dict[int, Event] = {}  # the events above done, by number
@@ -198,12 +199,14 @@ class Sender:
                 allowance -= 1
 
     def answer_probe(self) -> None:
-        request, source = self.probes.recvfrom(2048)
+        request, control, _, source = self.probes.recvmsg(2048, socket.CMSG_SPACE(1))
         t2 = now()
         number = 0 if self.token is None else ingress.probe_number(self.key, self.client, self.token, request)
         if number <= self.newest_probe:
             return
         self.newest_probe = number
+        for _, _, tos in control:  # Echo the DSCP: priority in one direction only would be an asymmetry.
+            self.probes.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos[0] & 0xFC)
         response = ingress.probe_reply(self.key, request, t2, follow_up=False)
         t3 = now()
         self.probes.sendto(response, source)

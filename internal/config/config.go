@@ -54,6 +54,7 @@ type Feed struct {
 	Destinations []netip.AddrPort
 	Interfaces   []string // none, one for all destinations, or one for each
 	TTL          int
+	DSCP         int // also of Acks, which share the feed's socket
 	Offload      bool
 }
 
@@ -97,6 +98,7 @@ type Clocks struct {
 	Timestamping   string
 	Domain         int
 	TimeDaemon     string // this host's, for evidence against UTC; empty for none
+	DSCP           int
 }
 
 // Journal says where and how the feed is stored.

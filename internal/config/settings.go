@@ -3,6 +3,7 @@ package config
 import (
 	"time"
 
+	"example.com/tommy/internal/protocol/dscp"
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/wire"
 )
@@ -37,6 +38,7 @@ func (c *Config) settings() map[string]setter {
 		"feed.destinations": into(&c.Feed.Destinations, list(0, 32, destination)),
 		"feed.interfaces":   into(&c.Feed.Interfaces, list(0, 32, text)),
 		"feed.ttl":          into(&c.Feed.TTL, integer(1, 255)),
+		"feed.dscp":         into(&c.Feed.DSCP, integer(0, dscp.Max)),
 		"feed.offload":      into(&c.Feed.Offload, boolean),
 
 		"rerequest.listen": into(&c.Rerequest.Listen, address),
@@ -65,6 +67,7 @@ func (c *Config) settings() map[string]setter {
 		"clocks.timestamping":    into(&c.Clocks.Timestamping, oneOf("auto", "software", "hardware")),
 		"clocks.domain":          into(&c.Clocks.Domain, integer(0, 255)),
 		"clocks.time_daemon":     into(&c.Clocks.TimeDaemon, timeDaemon),
+		"clocks.dscp":            into(&c.Clocks.DSCP, integer(0, dscp.Max)),
 		"clocks.probe_interval":  into(&c.Clocks.ProbeInterval, duration(time.Millisecond, 10*time.Second)),
 		"clocks.refresh":         into(&c.Clocks.Refresh, duration(10*time.Millisecond, time.Minute)),
 		"clocks.max_uncertainty": into(&c.Clocks.MaxUncertainty, duration(time.Nanosecond, time.Second)),

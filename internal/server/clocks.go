@@ -53,7 +53,7 @@ func newClocks(settings *config.Config, roster *atomic.Pointer[[]config.Member])
 	}
 	c.prober, err = ptp.Listen(ptp.ProberConfig{
 		Listen: settings.Clocks.Listen, Interval: settings.Clocks.ProbeInterval, Interface: settings.Interface,
-		Timestamping: settings.Clocks.Timestamping, Domain: uint8(settings.Clocks.Domain),
+		Timestamping: settings.Clocks.Timestamping, Domain: uint8(settings.Clocks.Domain), DSCP: settings.Clocks.DSCP,
 		Daemons: slices.ContainsFunc(settings.Clients, func(c config.Client) bool { return c.Source == wire.SourcePTP4L }),
 	})
 	if err != nil {

@@ -162,7 +162,7 @@ func (s *Server) openPort() (err error) {
 	c := s.config
 	settings := dataplane.Config{
 		Listen: c.Listen, Interface: c.Interface, XDP: c.Datapath == "af_xdp", Fallback: true,
-		BusyPoll: c.XDP.BusyPoll, Frames: c.XDP.Frames, TTL: c.Feed.TTL, Offload: c.Feed.Offload,
+		BusyPoll: c.XDP.BusyPoll, Frames: c.XDP.Frames, TTL: c.Feed.TTL, DSCP: c.Feed.DSCP, Offload: c.Feed.Offload,
 	}
 	if c.XDP.Mode != "auto" {
 		settings.Mode = c.XDP.Mode
@@ -198,6 +198,7 @@ func (s *Server) openFeed() (err error) {
 	}
 	s.rerequest, err = rerequest.Listen(rerequest.Config{
 		Listen: settings.Listen, History: s.commits.History, Allow: settings.Allow, Rate: settings.Rate, Earlier: earlier,
+		DSCP: s.config.Feed.DSCP,
 	})
 	if err != nil {
 		return s.config.Problem("rerequest.listen", "%w", err)

@@ -23,7 +23,7 @@ func (s *Server) openSoup(archive func(mold.Session) rerequest.Finished) error {
 	}
 	s.soup, err = tcpfeed.Listen(tcpfeed.Config{
 		Listen: settings.Listen, Allow: settings.Allow, Passwords: passwords, MaxReaders: settings.MaxReaders,
-		History: s.commits.History, Archive: archive, Log: s.log,
+		History: s.commits.History, Archive: archive, Log: s.log, DSCP: s.config.Feed.DSCP,
 	})
 	if err != nil {
 		return s.config.Problem("soup.listen", "%w; choose a free port on an address of this host", err)

@@ -10,7 +10,7 @@ const minSize = 60
 
 // Build writes a frame to the peer into buffer, with all checksums, and returns its length.
 // Both addresses must be of one IP version, and buffer must have room.
-func Build(buffer []byte, from MAC, route *Route, hopLimit uint8, payload []byte) int {
+func Build(buffer []byte, from MAC, route *Route, hopLimit, trafficClass uint8, payload []byte) int {
 	*(*MAC)(buffer) = route.Link.Peer
 	*(*MAC)(buffer[macSize:]) = from
 	at := 2 * macSize
@@ -25,11 +25,11 @@ func Build(buffer []byte, from MAC, route *Route, hopLimit uint8, payload []byte
 	var addresses []byte
 	if route.Peer.Addr().Is4() {
 		binary.BigEndian.PutUint16(buffer[at:], typeIPv4)
-		addresses = putIPv4(buffer[at+2:], route, hopLimit, length)
+		addresses = putIPv4(buffer[at+2:], route, hopLimit, trafficClass, length)
 		at += 2 + ipv4Size
 	} else {
 		binary.BigEndian.PutUint16(buffer[at:], typeIPv6)
-		addresses = putIPv6(buffer[at+2:], route, hopLimit, length)
+		addresses = putIPv6(buffer[at+2:], route, hopLimit, trafficClass, length)
 		at += 2 + ipv6Size
 	}
 
@@ -50,9 +50,9 @@ func Build(buffer []byte, from MAC, route *Route, hopLimit uint8, payload []byte
 }
 
 // putIPv4 writes the header and returns the addresses in it.
-func putIPv4(ip []byte, route *Route, hopLimit uint8, length int) []byte {
+func putIPv4(ip []byte, route *Route, hopLimit, trafficClass uint8, length int) []byte {
 	const versionAndSize, dontFragment = 0x45, 0x4000
-	binary.BigEndian.PutUint64(ip, versionAndSize<<56|uint64(ipv4Size+length)<<32|dontFragment)
+	binary.BigEndian.PutUint64(ip, versionAndSize<<56|uint64(trafficClass)<<48|uint64(ipv4Size+length)<<32|dontFragment)
 	ip[8], ip[9], ip[10], ip[11] = hopLimit, protocolUDP, 0, 0
 	*(*[4]byte)(ip[12:]) = route.Local.Addr().As4()
 	*(*[4]byte)(ip[16:]) = route.Peer.Addr().As4()
@@ -61,8 +61,8 @@ func putIPv4(ip []byte, route *Route, hopLimit uint8, length int) []byte {
 }
 
 // putIPv6 writes the header and returns the addresses in it.
-func putIPv6(ip []byte, route *Route, hopLimit uint8, length int) []byte {
-	binary.BigEndian.PutUint64(ip, 6<<60|uint64(length)<<16|protocolUDP<<8|uint64(hopLimit))
+func putIPv6(ip []byte, route *Route, hopLimit, trafficClass uint8, length int) []byte {
+	binary.BigEndian.PutUint64(ip, 6<<60|uint64(trafficClass)<<52|uint64(length)<<16|protocolUDP<<8|uint64(hopLimit))
 	*(*[16]byte)(ip[8:]) = route.Local.Addr().As16()
 	*(*[16]byte)(ip[24:]) = route.Peer.Addr().As16()
 	return ip[8:ipv6Size]

@@ -16,7 +16,7 @@ var (
 
 func build(route Route, payload []byte) []byte {
 	buffer := bytes.Repeat([]byte{0xEE}, len(payload)+100)
-	return buffer[:Build(buffer, from, &route, 64, payload)]
+	return buffer[:Build(buffer, from, &route, 64, 46<<2, payload)]
 }
 
 // plainSum is the sum of RFC 1071, two bytes at a time. Correct data sums to 0xFFFF.
@@ -138,6 +138,6 @@ func BenchmarkParse(b *testing.B) {
 func BenchmarkBuildFull(b *testing.B) {
 	buffer, payload := make([]byte, 2048), make([]byte, 1452)
 	for b.Loop() {
-		Build(buffer, from, &route4, 1, payload)
+		Build(buffer, from, &route4, 1, 0, payload)
 	}
 }

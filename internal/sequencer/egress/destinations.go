@@ -63,7 +63,8 @@ func (w *Writer) outletFor(to netip.Addr, name string, settings config.Feed) (*o
 		}
 	}
 	port, err := dataplane.Open(dataplane.Config{
-		Listen: netip.AddrPortFrom(from, 0), Interface: name, TTL: settings.TTL, Offload: settings.Offload, Frames: outletFrames,
+		Listen: netip.AddrPortFrom(from, 0), Interface: name, TTL: settings.TTL, DSCP: settings.DSCP,
+		Offload: settings.Offload, Frames: outletFrames,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("feed.interfaces: %w", err)

@@ -36,6 +36,7 @@ type Config struct {
 	Allow     []netip.Prefix // sources to answer; default loopback only
 	Rate      int            // requests a second per source address; default DefaultRate
 	MaxPacket int            // largest reply, for a small MTU; default mold.MaxPacket
+	DSCP      int            // of a Server's replies
 
 	// Earlier, if set, opens a session that came before the one served.
 	Earlier func(mold.Session) Finished

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"example.com/tommy/internal/protocol/dscp"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/sequencer/route"
 )
@@ -36,7 +37,8 @@ func Listen(config Config) (*Server, error) {
 	// One lost packet makes every subscriber ask at once. A smaller buffer only costs retries.
 	_ = conn.SetReadBuffer(4 << 20)
 	s := &Server{responder: responder, conn: conn, done: make(chan struct{})}
-	if local := s.LocalAddr().Addr().Unmap(); local.IsUnspecified() {
+	err = dscp.Mark(conn, config.DSCP)
+	if local := s.LocalAddr().Addr().Unmap(); err == nil && local.IsUnspecified() {
 		err = learnAddressAsked(conn, local)
 	}
 	if err == nil {

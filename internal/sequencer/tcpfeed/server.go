@@ -19,6 +19,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"example.com/tommy/internal/protocol/dscp"
 	"example.com/tommy/internal/protocol/feed"
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/protocol/soup"
@@ -31,6 +32,7 @@ type Config struct {
 	Allow      []netip.Prefix    // if any, a reader beyond loopback must be in one
 	Passwords  map[string]string // by username; if any, a reader beyond loopback must give one
 	MaxReaders int               // as many again may be waiting to log in
+	DSCP       int
 	History    *feed.History
 	Archive    func(mold.Session) rerequest.Finished // nil without a journal
 	Log        *slog.Logger
@@ -91,9 +93,15 @@ type Server struct {
 // Listen opens the socket, in the calling goroutine. Connections wait there until Start.
 func Listen(config Config) (*Server, error) {
 	config.limits = cmp.Or(config.limits, defaultLimits)
-	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(config.Listen))
+	var plain net.ListenConfig
+	plain.SetMultipathTCP(false) // Go's default, MPTCP, refuses IPv6's traffic class
+	opened, err := plain.Listen(context.Background(), "tcp", net.TCPAddrFromAddrPort(config.Listen).String())
 	if err != nil {
 		return nil, err
+	}
+	listener := opened.(*net.TCPListener)
+	if err := dscp.Mark(listener, config.DSCP); err != nil {
+		return nil, errors.Join(err, listener.Close())
 	}
 	s := &Server{
 		config: config, listener: listener, outcomes: map[string]uint64{}, cutOff: func() {},

@@ -65,7 +65,7 @@ func Run(ctx context.Context, disk journal.Disk, settings *config.Config, option
 	defer reader.Close()
 	p := &player{Options: options, disk: disk, settings: settings}
 	p.port, err = dataplane.Open(dataplane.Config{
-		Listen: netip.AddrPortFrom(settings.Listen.Addr(), 0), Interface: settings.Interface, TTL: settings.Feed.TTL,
+		Listen: netip.AddrPortFrom(settings.Listen.Addr(), 0), Interface: settings.Interface, TTL: settings.Feed.TTL, DSCP: settings.Feed.DSCP,
 	})
 	if err != nil {
 		return 0, err
@@ -124,6 +124,7 @@ func (p *player) begin(first *ledger.Group) (err error) {
 	serve := p.settings.Rerequest
 	p.rerequest, err = rerequest.Listen(rerequest.Config{
 		Listen: serve.Listen, Session: p.session, History: p.history, Archive: p.archive, Allow: serve.Allow, Rate: serve.Rate,
+		DSCP: p.settings.Feed.DSCP,
 	})
 	if err != nil {
 		return p.settings.Problem("rerequest.listen", "%w", err)
