@@ -12,14 +12,18 @@ import (
 	"example.com/tommy/internal/protocol/pdelay"
 )
 
-// It is here so that it also runs in the portable build.
-func TestAnswersEchoEachProbesDSCP(t *testing.T) {
-	check := func(err error) {
+func checker(t *testing.T) func(error) {
+	return func(err error) {
 		t.Helper()
 		if err != nil {
 			t.Fatal(err)
 		}
 	}
+}
+
+// It is here so that it also runs in the portable build.
+func TestAnswersEchoEachProbesDSCP(t *testing.T) {
+	check := checker(t)
 	for _, ip := range []netip.Addr{netip.MustParseAddr("127.0.0.1"), netip.IPv6Loopback()} {
 		responder, err := probe.Respond(probe.ResponderConfig{Listen: netip.AddrPortFrom(ip, 0)})
 		check(err)

@@ -21,15 +21,6 @@ import (
 	"example.com/tommy/internal/protocol/mold"
 )
 
-func checker(t *testing.T) func(error) {
-	return func(err error) {
-		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
-	}
-}
-
 func TestPortableSubscriberJoinsAnInterfaceThatIsMadeAgain(t *testing.T) {
 	testenv.Root(t)
 	check := checker(t)
