@@ -101,6 +101,7 @@ func (c *clocks) estimates() (estimates []ptp.Estimate) {
 		estimate := ptp.Estimate{
 			Usable: c.w.now-p.heardAt < staleAfter, Uncertainty: 200 * us,
 			Clock: core.Clock{Offset: -p.offset, Window: []int64{-200 * us, -50 * us, 0, 50 * us, 200 * us}},
+			Bound: ptp.Bound{Anchor: c.w.now, Low: -us, High: us},
 		}
 		if p.estimator != nil {
 			if estimate = p.estimator.Estimate(c.w.now); estimate.Usable {

@@ -67,7 +67,7 @@ func (w *world) partition() {
 
 func (w *world) stepClock() {
 	g, size := pick(w, w.gateways...), pick(w, ms, 30*ms, 300*ms)*pick[int64](w, -1, 1)
-	g.offset += size
+	g.offset, g.stepped = g.offset+size, true
 	w.saw("clock step")
 	w.log("client %d's clock steps by %d ms", g.id, size/ms)
 }

@@ -15,6 +15,7 @@ type gateway struct {
 	rate        int
 	load        float64 // the chance of a burst in a tick
 	offset      int64   // of its clock
+	stepped     bool    // its clock, at any time
 	up, down    []*link // to and from each host
 	frozenUntil int64
 	numbered    map[uint64]*event // what each number means now
@@ -33,6 +34,7 @@ type event struct {
 	client   uint16
 	number   uint64
 	payload  []byte // starts with its index among all events
+	offset   int64  // of the clock that stamped it
 	rejected bool   // its gateway was told so
 	void     bool   // its gateway restarted, and learnt that it will never be sequenced
 	lost     bool   // with the page cache, as the promise allows
@@ -123,7 +125,7 @@ func (g *gateway) burst() {
 			}
 			break
 		}
-		e := &event{client: g.id, payload: bytes.Repeat([]byte{byte(w.Uint32())}, size)}
+		e := &event{client: g.id, offset: g.offset, payload: bytes.Repeat([]byte{byte(w.Uint32())}, size)}
 		binary.BigEndian.PutUint32(e.payload, uint32(len(w.oracle.events)))
 		e.number = m.Accept(stamp, e.payload)
 		g.numbered[e.number] = e

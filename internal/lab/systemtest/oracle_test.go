@@ -67,6 +67,24 @@ func (o *oracle) keep(after *ledger.Ledger) {
 	o.groups, o.attempted = append(o.groups, group), ledger.Group{}
 	o.journaled[group.Session] = append(o.journaled[group.Session], split(group.Blocks)...)
 	o.clientState = clientStateOf(after)
+	o.checkBounds(&group, after)
+}
+
+// checkBounds checks that each event's true time is within the journal's bound, from which it
+// follows that no order that is called certain is wrong. No bound holds across a step.
+func (o *oracle) checkBounds(group *ledger.Group, after *ledger.Ledger) {
+	o.eachEvent(group, func(e *event, got *feed.Event) {
+		earliest, latest, known := after.Clocks[e.client].TrueTime(got.Timestamp)
+		switch truth := got.Timestamp - e.offset; {
+		case !known:
+			o.w.saw("event without a bound")
+		case o.w.gateways[e.client-1].stepped:
+		case truth < earliest || truth > latest:
+			o.w.fail("client %d's event %d is bounded from %+d to %+d ns of its true time", e.client, e.number, earliest-truth, latest-truth)
+		default:
+			o.w.saw("event within its bound")
+		}
+	})
 }
 
 // recovered compares what a start found with what had been written.
@@ -93,13 +111,13 @@ func (o *oracle) lose(kept uint64) {
 	o.w.harmed.backup = nil // the oracle cannot follow a return to what was lost
 	for _, group := range slices.Backward(o.groups[kept:]) {
 		o.journaled[group.Session] = o.journaled[group.Session][:group.First-1]
-		o.eachEvent(&group, func(e *event, _ feed.Flags) { e.lost = true })
+		o.eachEvent(&group, func(e *event, _ *feed.Event) { e.lost = true })
 	}
 	o.groups = o.groups[:kept]
 }
 
 // eachEvent finds the accepted event behind each of a group's.
-func (o *oracle) eachEvent(group *ledger.Group, visit func(*event, feed.Flags)) {
+func (o *oracle) eachEvent(group *ledger.Group, visit func(*event, *feed.Event)) {
 	for _, message := range split(group.Blocks) {
 		var got feed.Event
 		if feed.ParseEvent(message, &got) != nil {
@@ -112,7 +130,7 @@ func (o *oracle) eachEvent(group *ledger.Group, visit func(*event, feed.Flags)) 
 		if got.Client != e.client || got.Number != e.number || !bytes.Equal(got.Payload, e.payload) {
 			o.w.fail("client %d's event %d is on the feed with another's payload", got.Client, got.Number)
 		}
-		visit(e, got.Flags)
+		visit(e, &got)
 	}
 }
 
@@ -171,15 +189,15 @@ func (o *oracle) checkEvents() {
 	w, sequenced := o.w, map[*event]bool{}
 	var last [maxClients + 1]uint64
 	for i := range o.groups {
-		o.eachEvent(&o.groups[i], func(e *event, flags feed.Flags) {
+		o.eachEvent(&o.groups[i], func(e *event, got *feed.Event) {
 			if e.number <= last[e.client] {
 				w.fail("client %d's event %d follows its event %d", e.client, e.number, last[e.client])
 			}
 			last[e.client], sequenced[e] = e.number, true
-			if flags&feed.Late != 0 {
+			if got.Flags&feed.Late != 0 {
 				w.saw("late flag")
 			}
-			if flags&feed.Uncertain != 0 {
+			if got.Flags&feed.Uncertain != 0 {
 				w.saw("uncertain flag")
 			}
 		})

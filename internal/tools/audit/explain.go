@@ -25,6 +25,7 @@ type target struct {
 	index    int   // in the batch
 	order    int   // in which it was found, from 1; 0 if it was not
 	left     int64 // when its batch did
+	truth    interval
 	rejected wire.RejectReason
 
 	overtaker *target // of a late event, if the journal has it
@@ -45,7 +46,7 @@ func parseName(text string) (*target, error) {
 var errFound = errors.New("the events are found")
 
 // Explain says in plain words why the batch of an event, named CLIENT:NUMBER, left when it did.
-// Given two events, it also says why they stand as they do.
+// Given two events, it also says why they stand as they do, and whether that order is certain.
 func Explain(ctx context.Context, disk journal.Disk, names []string, progress func(done, total int64)) (string, error) {
 	var wanted []*target
 	for _, text := range names {
@@ -72,7 +73,7 @@ func Explain(ctx context.Context, disk journal.Disk, names []string, progress fu
 		text += describe(s) + describeRelease(s)
 	}
 	if len(wanted) == 2 {
-		text += "\n" + compare(wanted[0], wanted[1]) + "\n"
+		text += "\n" + compare(wanted[0], wanted[1]) + "\n" + certainty(wanted[0], wanted[1]) + "\n"
 	}
 	return text, nil
 }
@@ -95,6 +96,7 @@ func find(ctx context.Context, disk journal.Disk, wanted []*target, progress fun
 					found++
 					s.snapshot, s.batch, s.index, s.order, s.left = h.snapshot, batch, i, found, h.time
 					s.batch.Events = slices.Clone(batch.Events) // their payloads are not looked at
+					s.truth = trueTime(h.reader.Ledger, s.client, batch.Events[i].Timestamp)
 				}
 			}
 		}
@@ -131,9 +133,11 @@ func describe(s *target) string {
   corrected   %s  on the sequencer's clock
   arrived     %s  %v after that
   left        %s  %v after that
+  true time   %s
 `, name(e), s.batch.Rank, s.batch.Session, inspect.Time(e.Timestamp),
 		e.Corrected-e.Timestamp, adjusted+k.low-e.Corrected, adjusted+k.high-e.Corrected, len(k.window), k.stamps, s.model.epoch,
-		inspect.Time(e.Corrected), inspect.Time(e.Arrival), time.Duration(e.Arrival-e.Corrected), inspect.Time(s.left), time.Duration(s.left-e.Arrival))
+		inspect.Time(e.Corrected), inspect.Time(e.Arrival), time.Duration(e.Arrival-e.Corrected), inspect.Time(s.left), time.Duration(s.left-e.Arrival),
+		s.truth.describe(e.Corrected))
 	if e.Uncertain {
 		text += "  It is flagged uncertain: its client's clock was not known well enough, and the correction is only a best guess.\n"
 	}
