@@ -54,9 +54,10 @@ type SenderConfig struct {
 	DSCP int
 	// Timestamping is "auto" (the default), "software" or "hardware": how probes are stamped.
 	Timestamping string
-	// TimeDaemon is for a client whose source on the sequencer is "reported". It names the daemon
-	// whose corrections to report: "ptp4l", "ptp4l:SOCKET", "chronyd:/run/chrony/chronyd.sock"
-	// or "chronyd:127.0.0.1:323". PTPDomain is that ptp4l's domain.
+	// TimeDaemon names the daemon whose corrections to report: "ptp4l", "ptp4l:SOCKET",
+	// "chronyd:/run/chrony/chronyd.sock" or "chronyd:127.0.0.1:323". PTPDomain is that ptp4l's
+	// domain. The source "reported" needs one. With the default source, the sequencer only warns
+	// if the daemon contradicts its probes.
 	TimeDaemon string
 	PTPDomain  uint8
 	// NICClock is for a client whose source is "ptp4l", if that ptp4l uses hardware stamps. It

@@ -194,7 +194,7 @@ func (s *Sender) run() {
 			s.netErr = errors.Unwrap(readErr)
 		}
 		s.tick()
-		if s.machine.Source() != wire.SourceLibrary {
+		if s.reporter.wanted(s.machine.Source()) {
 			startReports()
 		}
 		stopped := s.notify()

@@ -13,7 +13,7 @@ import (
 const reportInterval = 100 * time.Millisecond
 
 // reporter ties the sender's steady timestamps to the clock that the host's time daemon keeps,
-// for the sources in which the sender itself answers no probes.
+// for the sources in which the sender itself answers no probes, or for the sequencer to check them by.
 type reporter struct {
 	daemon *timedaemon.Daemon
 	nic    *nicclock.Clock
@@ -54,10 +54,15 @@ func (r *reporter) check(source wire.Source) error {
 	switch {
 	case source == wire.SourceReported && r.daemon == nil:
 		return errors.New(`the sequencer expects this client to report its corrections; name the time daemon (TimeDaemon, --time-daemon), or change the client's source there`)
-	case source != wire.SourceReported && r.daemon != nil:
-		return errors.New(`a time daemon is named, but the sequencer would ignore it; set source = "reported" for this client there, or name none`)
+	case source == wire.SourcePTP4L && r.daemon != nil:
+		return errors.New(`a time daemon is named, but the sequencer would ignore it; set source = "reported" or "library" for this client there, or name none`)
 	}
 	return nil
+}
+
+// wanted reports whether there is anything to report.
+func (r *reporter) wanted(source wire.Source) bool {
+	return source != wire.SourceLibrary || r.daemon != nil
 }
 
 // measure returns what to report. After an error the sequencer's window goes stale, and it says so.
@@ -83,7 +88,7 @@ func (r *reporter) measure(source wire.Source) (bias int64, window []int64, err 
 	return system + reading.Pending, r.window.Corrections(clock.Now()), nil
 }
 
-// report runs from the first login with such a source until the sender stops.
+// report runs from when there is first something to report until the sender stops.
 func (s *Sender) report() {
 	ticker := time.NewTicker(reportInterval)
 	defer ticker.Stop()
@@ -91,7 +96,7 @@ func (s *Sender) report() {
 		s.mu.Lock()
 		source := s.machine.Source()
 		s.mu.Unlock()
-		if source != wire.SourceLibrary {
+		if s.reporter.wanted(source) {
 			bias, window, err := s.reporter.measure(source)
 			s.mu.Lock()
 			if s.clockErr = err; err == nil {

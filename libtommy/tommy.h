@@ -77,7 +77,7 @@ typedef struct tommy_sender_config {
 	size_t key_size;
 	int64_t stamp_lag_ns;     /* the oldest that a time given to tommy_send_at may be; batches wait this much longer */
 	const char *timestamping; /* of clock probes: "auto" (the default), "software" or "hardware" */
-	const char *time_daemon;  /* for the source "reported": "ptp4l", "ptp4l:SOCKET" or "chronyd:ADDRESS" */
+	const char *time_daemon;  /* to report, or to check the probes by: "ptp4l", "ptp4l:SOCKET" or "chronyd:ADDRESS" */
 	const char *nic_clock;    /* for the source "ptp4l" with hardware stamps: the interface */
 	uint32_t ptp_domain;      /* of time_daemon's ptp4l */
 	uint32_t probe_port;      /* the UDP port that answers clock probes; default any */

@@ -81,6 +81,14 @@ groups:
           summary: "The clock of client {{ $labels.client }} is too uncertain."
           runbook: docs/runbook.md#tommyclientuncertain
 
+      - alert: TommyAsymmetry
+        expr: tommy_client_asymmetry_suspected == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The path to client {{ $labels.client }} may be asymmetric."
+          runbook: docs/runbook.md#tommyasymmetry
+
       - alert: TommyLateEvents
         # Under a deadline, late events within the budget are expected.
         expr: >-

@@ -187,6 +187,23 @@ tests:
     alert_rule_test:
       - {alertname: TommyClientUncertain, eval_time: 10m, exp_alerts: []}
 
+  - name: TommyAsymmetry fires
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_asymmetry_suspected{job="tommy",instance="a",client="7"}', values: 1x20}
+    alert_rule_test:
+      - alertname: TommyAsymmetry
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: tommy, instance: a, client: "7"}
+            exp_annotations: {summary: "The path to client 7 may be asymmetric.", runbook: "docs/runbook.md#tommyasymmetry"}
+  - name: TommyAsymmetry is quiet for a moment's doubt
+    interval: 30s
+    input_series:
+      - {series: 'tommy_client_asymmetry_suspected{job="tommy",instance="a",client="7"}', values: 0x19 1}
+    alert_rule_test:
+      - {alertname: TommyAsymmetry, eval_time: 10m, exp_alerts: []}
+
   - name: TommyLateEvents fires
     interval: 30s
     input_series:

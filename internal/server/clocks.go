@@ -39,6 +39,7 @@ type clocks struct {
 
 	reportedMu sync.Mutex // between the builder and observers
 	reported   models.Reported
+	compared   models.Reported // of probed clients, whose daemons only check the probes
 	logins     [wire.MaxClient + 1]engine.Peer
 
 	whySoftware string // as last logged; only logStamps uses it
@@ -46,7 +47,7 @@ type clocks struct {
 
 func newClocks(settings *config.Config, roster *atomic.Pointer[[]config.Member]) (c *clocks, err error) {
 	c = &clocks{roster: roster, refresh: settings.Clocks.Refresh, peers: make(chan engine.Peer, 2*wire.MaxClient)}
-	c.reports, c.reported = dataplane.NewRing[engine.Report](wire.MaxClient), models.Reported{}
+	c.reports, c.reported, c.compared = dataplane.NewRing[engine.Report](wire.MaxClient), models.Reported{}, models.Reported{}
 	c.builder, c.first, err = models.NewBuilder(settings.Ordering.Threshold, int64(settings.Clocks.MaxUncertainty))
 	if err != nil {
 		return nil, err
@@ -122,6 +123,8 @@ func (c *clocks) takeReports() (first bool) {
 		case peer.Token != report.Token:
 		case peer.Source == wire.SourcePTP4L:
 			c.prober.SetBias(report.Client, report.Bias)
+		case peer.Source == wire.SourceLibrary:
+			c.compared.Add(report, clock.Now())
 		default:
 			first = c.reported.Add(report, clock.Now()) || first
 		}

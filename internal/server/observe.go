@@ -19,7 +19,7 @@ func (s *Server) observe() *monitor.Observation {
 		Drops:      map[string]map[string]uint64{"port": s.port.Drops(), "sequencer": {"send_queue_full": shown.Unsent}},
 		Probes:     s.clocks.prober.Counters(),
 		Rerequests: s.rerequest.Counters(),
-		Estimates:  s.clocks.estimates(nil),
+		Estimates:  s.estimates(),
 		UTC:        s.utc.latest.Load(),
 		Troubles:   s.troubles(),
 	}

@@ -133,6 +133,7 @@ func (s *Server) Run(ctx context.Context, ready func()) error {
 	group.Go(func() error { return s.clocks.run(helpers, s.waiter) })
 	group.Go(func() error { return s.egress.KeepResolved(helpers, s.log) })
 	group.Go(func() error { return s.watchNetwork(helpers) })
+	group.Go(func() error { return s.watchAsymmetry(helpers) })
 	group.Go(func() error { return s.watchUTC(helpers) })
 	s.tendJournal(helpers, group.Go)
 	group.Go(func() error { return s.serveControl(helpers) })

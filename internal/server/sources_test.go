@@ -90,8 +90,11 @@ func withSource(t *testing.T, source string) *site {
 func TestStockPTP4LAnswersTheProbes(t *testing.T) {
 	s := withSource(t, "ptp4l")
 	// These make the daemon's stamps read 3 ms ahead in both directions.
-	s.ptp4l(s.lab.Client, "delay_mechanism P2P\ningressLatency -3000000\negressLatency 3000000\n")
+	socket := s.ptp4l(s.lab.Client, "delay_mechanism P2P\ningressLatency -3000000\negressLatency 3000000\n")
 	s.wantCorrection(client.SenderConfig{}, -3*time.Millisecond, "software")
+	if _, err := s.dialWith(client.SenderConfig{Client: 1, TimeDaemon: "ptp4l:" + socket}); err == nil || !strings.Contains(err.Error(), `source = "reported"`) {
+		t.Errorf("a daemon that the sequencer does not expect: %v", err)
+	}
 }
 
 func TestClientReportsPTP4LCorrections(t *testing.T) {
@@ -115,8 +118,17 @@ func TestClientReportsChronydCorrections(t *testing.T) {
 	socket := start(s.lab.Client, fmt.Sprintf("server %s minpoll -4 maxpoll -4 offset 0.003\n", s.lab.Server.IPv4))
 	s.wantCorrection(client.SenderConfig{TimeDaemon: "chronyd:" + socket}, 3*time.Millisecond, "reported")
 
-	if _, err := s.dialWith(client.SenderConfig{Client: 2, TimeDaemon: "chronyd:127.0.0.1:323"}); err == nil || !strings.Contains(err.Error(), `source = "reported"`) {
-		t.Errorf("a daemon that the sequencer does not expect: %v", err)
+	// Client 2 answers probes, which find the truth. They set its clock, and the daemon raises a warning.
+	_, err := s.dialWith(client.SenderConfig{Client: 2, TimeDaemon: "chronyd:" + socket})
+	must(t, err)
+	s.await("a bound and a warning", func() bool {
+		shown := s.server.status()
+		probed := shown.Clients[len(shown.Clients)-1]
+		return probed.ID == 2 && probed.Bound != nil && probed.Bound.Low <= -probed.Offset && -probed.Offset <= probed.Bound.High &&
+			strings.Contains(shown.Text(0), "client 2's path may be asymmetric: its time daemon puts its offset")
+	})
+	if reported := s.server.status().Clients[0]; reported.Bound != nil || reported.Asymmetry != "" {
+		t.Errorf("a client that is not probed: %+v", reported)
 	}
 	if _, err := s.dialWith(client.SenderConfig{Client: 1}); err == nil || !strings.Contains(err.Error(), "TimeDaemon") {
 		t.Errorf("no daemon where the sequencer expects one: %v", err)

@@ -200,6 +200,10 @@ func (s *Server) status() *monitor.Status {
 			c := &shown.Clients[place-1]
 			c.Stamps, c.Offset, c.Uncertainty, c.Window = estimate.Stamps, estimate.Clock.Offset, estimate.Uncertainty, estimate.Clock.Window
 			c.DriftPPM = float64(estimate.Clock.Drift) * 1e6 / (1 << 40)
+			c.Asymmetry = estimate.Asymmetry
+			if b := estimate.Bound; b.Known() {
+				c.Bound = &monitor.Bound{Low: b.Low, High: b.High}
+			}
 		}
 	}
 	return shown

@@ -152,7 +152,7 @@ func (m *clockModels) onReport(c *client, body []byte) {
 	report := &m.report
 	report.Client, report.Token = c.id, c.login.token
 	switch {
-	case c.clock.source == wire.SourceLibrary || !wire.ParseReport(body, &report.Report):
+	case !wire.ParseReport(body, &report.Report):
 		m.totals.Drops[DropMalformed]++
 	case report.Serial <= c.clock.reports:
 		m.totals.Drops[DropDuplicate]++

@@ -202,6 +202,12 @@ func (s sink) clients(seen *Observation) {
 		s.gauge("client_correction_seconds", "The sequencer's clock minus a client's.", float64(estimate.Clock.Offset)/1e9, "client", client)
 		s.gauge("client_drift_ratio", "Rate at which a client's correction grows.", float64(estimate.Clock.Drift)/(1<<40), "client", client)
 		s.gauge("client_uncertainty_seconds", "Distance from the estimate that holds 95% of a client's window.", float64(estimate.Uncertainty)/1e9, "client", client)
+		if b := estimate.Bound; b.Known() {
+			const help = "The least and the most by which a client's true correction can exceed the estimate."
+			s.gauge("client_bound_seconds", help, float64(b.Low)/1e9, "client", client, "side", "low")
+			s.gauge("client_bound_seconds", help, float64(b.High)/1e9, "client", client, "side", "high")
+		}
+		s.flag("client_asymmetry_suspected", "1 while there is evidence that a client's path is asymmetric.", estimate.Asymmetry != "", "client", client)
 		s.gauge("client_timestamp_source", "1 for the source of a client's probe timestamps.", 1, "client", client, "source", estimate.Stamps)
 	}
 }

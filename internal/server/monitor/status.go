@@ -72,6 +72,21 @@ type Client struct {
 	DriftPPM    float64 `json:"drift_ppm"`
 	Uncertainty int64   `json:"uncertainty_ns"`
 	Window      []int64 `json:"window_ns"`
+	Bound       *Bound  `json:"bound,omitempty"`     // nil if it is unknown
+	Asymmetry   string  `json:"asymmetry,omitempty"` // the evidence of it
+}
+
+// Bound holds the true offset less the estimated one, whatever the asymmetry of the path.
+type Bound struct {
+	Low  int64 `json:"low_ns"`
+	High int64 `json:"high_ns"`
+}
+
+func (b *Bound) text() string {
+	if b == nil {
+		return "unknown"
+	}
+	return short(b.Low) + " to " + short(b.High)
 }
 
 // Quantile estimates one from the values added to a histogram between two readings of it. It
@@ -123,6 +138,7 @@ func (s *Status) Text(rows int) string {
 	text.WriteString(TroubleLines(slices.DeleteFunc(slices.Clone(s.Troubles), func(t Trouble) bool { return strings.HasPrefix(s.Problem, t.Detail) })))
 	fmt.Fprintf(&text, "%.0f events/s in %.0f batches/s   hold p50 %s, p99 %s   %d waiting\n", s.EventsPerSecond, s.BatchesPerSecond, short(s.HoldP50), short(s.HoldP99), s.Pending)
 	text.WriteString(s.deadlineText())
+	text.WriteString(s.asymmetryText())
 	if len(s.SoupReaders) > 0 {
 		fmt.Fprintf(&text, "readers over TCP: %d, at most %d messages behind\n", len(s.SoupReaders), furthestBehind(s.SoupReaders))
 	}
@@ -143,10 +159,10 @@ func (s *Status) Text(rows int) string {
 		clients = clients[:rows]
 	}
 	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "CLIENT\tSTATE\tEVENTS/S\tBLOCKING\tLATE\tLATE SHARE\tOFFSET\tPPM\tUNCERTAINTY\tSTAMPS\tCORRECTIONS")
+	fmt.Fprintln(table, "CLIENT\tSTATE\tEVENTS/S\tBLOCKING\tLATE\tLATE SHARE\tOFFSET\tPPM\tUNCERTAINTY\tBOUND\tSTAMPS\tCORRECTIONS")
 	for _, c := range clients {
-		fmt.Fprintf(table, "%d %s\t%s\t%.0f\t%.0f%%\t%d\t%.2f%%\t%s\t%+.1f\t%s\t%s\t%s\n", c.ID, plain(c.Name), plain(c.State), c.EventsPerSecond,
-			100*c.Blocking, c.Late, 100*c.LateShare, short(c.Offset), c.DriftPPM, short(c.Uncertainty), plain(c.Stamps), bars(c.Window))
+		fmt.Fprintf(table, "%d %s\t%s\t%.0f\t%.0f%%\t%d\t%.2f%%\t%s\t%+.1f\t%s\t%s\t%s\t%s\n", c.ID, plain(c.Name), plain(c.State), c.EventsPerSecond,
+			100*c.Blocking, c.Late, 100*c.LateShare, short(c.Offset), c.DriftPPM, short(c.Uncertainty), c.Bound.text(), plain(c.Stamps), bars(c.Window))
 	}
 	_ = table.Flush() // a Builder cannot fail
 	if hidden := len(s.Clients) - len(clients); hidden > 0 {
@@ -176,6 +192,19 @@ func (s *Status) deadlineText() string {
 	}
 	if len(unserved) > 0 {
 		text += "   too slow even for its cap: client " + strings.Join(unserved, ", ")
+	}
+	return text + "\n"
+}
+
+// asymmetryText is one line at most, however many clients have evidence.
+func (s *Status) asymmetryText() string {
+	suspects := slices.DeleteFunc(slices.Clone(s.Clients), func(c Client) bool { return c.Asymmetry == "" })
+	if len(suspects) == 0 {
+		return ""
+	}
+	text := fmt.Sprintf("client %d's path may be asymmetric: %s", suspects[0].ID, plain(suspects[0].Asymmetry))
+	if more := len(suspects) - 1; more > 0 {
+		text += fmt.Sprintf("   and %d more, which --json lists", more)
 	}
 	return text + "\n"
 }

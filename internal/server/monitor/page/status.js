@@ -4,7 +4,7 @@
 
 /**
  * @typedef {{id: number, name: string, state: string, events_per_second: number, blocking: number, late: number,
- *   late_share: number, unserved: boolean,
+ *   late_share: number, unserved: boolean, bound?: {low_ns: number, high_ns: number}, asymmetry?: string,
  *   timestamp_source: string, offset_ns: number, drift_ppm: number, uncertainty_ns: number, window_ns: number[]}} Client
  * @typedef {{ready: boolean, problem?: string, role: string, mode: string, session: string, events_per_second: number,
  *   troubles?: {kind: string, detail: string}[],
@@ -77,7 +77,8 @@ function histogram(corrections) {
 /** @param {Client} c */
 function row(c) {
   const measured = c.window_ns.length > 0;
-  const clock = [duration(c.offset_ns), `${c.drift_ppm.toFixed(1)} ppm`, duration(c.uncertainty_ns)];
+  const bound = c.bound ? `${duration(c.bound.low_ns)} to ${duration(c.bound.high_ns)}` : "unknown";
+  const clock = [duration(c.offset_ns), `${c.drift_ppm.toFixed(1)} ppm`, duration(c.uncertainty_ns), bound];
   const numbers = [whole(c.events_per_second), `${whole(100 * c.blocking)}%`, whole(c.late)];
   const line = make("tr", "");
   line.append(make("td", `${c.id} ${c.name}`), make("td", c.state, c.state), ...numbers.map((text) => make("td", text, "n")));
@@ -93,6 +94,7 @@ function show(s) {
   const others = [...new Set(s.clients.map((c) => c.state))].filter((state) => state !== "live");
   const inState = (/** @type {string} */ state) => s.clients.filter((c) => c.state === state).length;
   const unserved = s.clients.filter((c) => c.unserved).map((c) => `client ${c.id} ${c.name}`.trim());
+  const suspects = s.clients.filter((c) => c.asymmetry);
   write({
     state: s.problem ?? "ready",
     troubles: (s.troubles ?? []).map((t) => `${t.kind}: ${t.detail}`).join("\n"),
@@ -104,6 +106,7 @@ function show(s) {
     deadline: s.deadline_ns > 0 ? duration(s.deadline_ns) : "not in force",
     "deadline-note": s.deadline_problem ?? (s.deadline_ns > 0 ? `released ${whole(100 * s.deadline_share)}% of the batches` : ""),
     unserved: `Too slow even for the deadline's cap: ${unserved.join(", ")}. Mend the host or link, or raise ordering.max_deadline.`,
+    asymmetry: suspects.map((c) => `Client ${c.id}'s path may be asymmetric: ${c.asymmetry}.`).join("\n"),
     holder: holder ? `client ${holder.id} ${holder.name}` : "nobody",
     "holder-note": holder ? `for ${whole(100 * holder.blocking)}% of the last second` : "",
     live: `${inState("live")} live`,
@@ -114,6 +117,7 @@ function show(s) {
   element("deadline-card").className = s.deadline_problem ? "alarm" : "";
   element("troubles").hidden = !s.troubles;
   element("unserved").hidden = unserved.length === 0;
+  element("asymmetry").hidden = suspects.length === 0;
   element("clients").replaceChildren(...s.clients.map(row));
   element("empty").hidden = s.clients.length > 0;
   extend("rate-line", s.events_per_second);
