@@ -38,13 +38,20 @@ type checker struct {
 	session  string
 	races    races
 	doubt    doubt
+	utc      utcTracker
 }
 
 // Check audits a whole journal, in memory that does not grow with it. A wrong order is a Fault
 // in the report; an error means that the journal could not be read.
 func Check(ctx context.Context, disk journal.Disk, progress func(done, total int64)) (*Report, error) {
 	c := &checker{report: newReport(disk.Path(""))}
-	c.onBatch, c.onMembership, c.onNotes = c.batch, c.report.countNotice, func(touched []uint16) {
+	c.utc.history, c.utc.report = &c.history, c.report.UTC
+	c.onMembership = func(notice client.Membership) {
+		c.report.countNotice(notice)
+		c.utc.takeMembership(notice)
+	}
+	c.onBatch, c.onNotes = c.batch, func(touched []uint16) {
+		c.utc.takeNotes(touched)
 		c.doubt.follow(c)
 		c.report.sample(c.time, c.model, touched)
 	}
@@ -52,6 +59,7 @@ func Check(ctx context.Context, disk journal.Disk, progress func(done, total int
 	if err != nil {
 		return nil, err
 	}
+	c.utc.finish()
 	c.report.finish(torn)
 	return c.report, nil
 }
@@ -73,6 +81,7 @@ func (c *checker) batch(batch client.Batch) error {
 		c.last, c.place, c.races = c.last[:0], [wire.MaxClient + 1]int{}, races{}
 	}
 	c.doubt.follow(c)
+	c.utc.takeBatch(&batch)
 	cause := c.cause(&batch)
 	if cause == byDeadline {
 		c.checkDeadline(&batch)

@@ -31,6 +31,7 @@ type snapshot struct {
 type history struct {
 	snapshot
 	reader *journal.Reader
+	group  *ledger.Group // the one being read
 	time   int64
 	notes  []ledger.DeadlineNote // the group's, from the next batch on
 
@@ -60,6 +61,7 @@ func (h *history) walk(ctx context.Context, disk journal.Disk, progress func(don
 			reported = done
 			progress(done, max(done, total))
 		}
+		h.group = group
 		h.time, h.deadline.Batches = group.Time, 0 // ranks begin again in a new session
 		h.notes = slices.AppendSeq(h.notes[:0], ledger.Deadlines(group.Notes))
 		logins, clocks := ledger.Mentions(group.Notes)

@@ -25,6 +25,8 @@ var page = template.Must(template.New("audit").Funcs(template.FuncMap{
 		return newCurve(r.Deadline, func(s DeadlineSample) (int64, int64) { return s.Time, s.Deadline })
 	},
 	"percent": func(count, of uint64) float64 { return 100 * float64(count) / float64(max(of, 1)) },
+	"bars":    bars,
+	"second":  second,
 	"join":    strings.Join,
 }).Parse(pageSource))
 
@@ -46,8 +48,32 @@ func newCurve[T any](samples []T, point func(T) (at, value int64)) (c curve) {
 		at, value := point(s)
 		fmt.Fprintf(&points, "%.1f,%.1f ", 100*float64(at-from)/float64(max(to-from, 1)), 100-100*float64(value-low)/float64(max(high-low, 1)))
 	}
-	clock := func(ns int64) string { return strings.Replace(inspect.Time(ns)[:19], "T", " ", 1) }
-	return curve{points.String(), time.Duration(low).String(), time.Duration(high).String(), clock(from), clock(to)}
+	return curve{points.String(), time.Duration(low).String(), time.Duration(high).String(), second(from), second(to)}
+}
+
+func second(ns int64) string { return strings.Replace(inspect.Time(ns)[:19], "T", " ", 1) }
+
+// bar is a period in a box of 100 by 100, whose top is twice the limit against UTC.
+type bar struct {
+	X, Y, Width, Height float64
+	Class               string
+}
+
+// bars draws a clock's bounds, and its unknown periods over them. None is too narrow to see.
+func bars(r *UTCReport, c *UTCClock) (all []bar) {
+	scale := 100 / float64(max(r.To-r.From, 1))
+	draw := func(p UTCPeriod, height float64, class string) {
+		all = append(all, bar{float64(p.From-r.From) * scale, 100 - height, max(float64(p.To-p.From)*scale, 0.2), height, class})
+	}
+	for _, p := range c.Bounds {
+		draw(p, min(50*float64(p.Bound)/float64(r.Limit), 100), map[bool]string{false: "within", true: "wider"}[p.wider()])
+	}
+	for _, p := range c.Periods {
+		if p.unknown() {
+			draw(p, 100, "unknown")
+		}
+	}
+	return all
 }
 
 // WriteHTML writes the report as one page that loads nothing from elsewhere.

@@ -39,6 +39,8 @@ type Report struct {
 	LeastDeadline    int64            `json:"least_deadline_ns"`
 	GreatestDeadline int64            `json:"greatest_deadline_ns"`
 
+	UTC *UTCReport `json:"utc"`
+
 	byID      [wire.MaxClient + 1]*ClientReport
 	deadlines thinner[DeadlineSample]
 }
@@ -97,7 +99,10 @@ type Sample struct {
 }
 
 func newReport(journal string) *Report {
-	return &Report{Journal: journal, Faults: []Fault{}, Clients: []*ClientReport{}, Deadline: []DeadlineSample{}}
+	return &Report{
+		Journal: journal, Faults: []Fault{}, Clients: []*ClientReport{}, Deadline: []DeadlineSample{},
+		UTC: &UTCReport{Limit: utcLimit, Clocks: []*UTCClock{}},
+	}
 }
 
 func (r *Report) of(id uint16) *ClientReport {
@@ -249,7 +254,7 @@ func (r *Report) String() string {
 			c.Lateness(), c.Exclusions, strings.Join(c.Stamps, ","), c.Uncertainties(), c.Span())
 	}
 	_ = table.Flush() // a Builder cannot fail
-	fmt.Fprintf(&text, "\nGained and lost count events that went ahead of, or fell behind, their order of arrival.\n%s\n%s\n", r.Releases(), r.Verdict())
+	fmt.Fprintf(&text, "\nGained and lost count events that went ahead of, or fell behind, their order of arrival.\n\n%v\n%s\n%s\n", r.UTC, r.Releases(), r.Verdict())
 	for _, fault := range r.Faults {
 		fmt.Fprintln(&text, " ", fault)
 	}

@@ -110,6 +110,13 @@ func (n *notePrinter) print(l *ledger.Ledger, group *ledger.Group, wanted bool) 
 	for deadline := range ledger.Deadlines(group.Notes) {
 		note(describeDeadline(deadline))
 	}
+	for reading := range ledger.UTCReadings(group.Notes) {
+		text := "UTC is unknown"
+		if reading.Known() {
+			text = fmt.Sprintf("UTC is the sequencer's clock %+d ns, within %d ns", reading.Offset, reading.Error)
+		}
+		note(text+"  "+Time(reading.Time), record{"type": "utc", "time": reading.Time, "known": reading.Known(), "offset": reading.Offset, "error": reading.Error})
+	}
 	for id := range l.Clients {
 		before, after := &n.clients[id], &l.Clients[id]
 		if after.Instance != before.Instance && after.Instance != 0 {
