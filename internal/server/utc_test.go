@@ -2,6 +2,7 @@ package server
 
 import (
 	"fmt"
+	"net/http"
 	"net/http/httptest"
 	"path/filepath"
 	"strings"
@@ -19,7 +20,7 @@ func TestChronydsOffsetFromUTCReachesTheAudit(t *testing.T) {
 	s := onVethWith(t, "", false, set("clocks.time_daemon", "chronyd:"+socket), set("journal.dir", dir), set("clocks.refresh", "50ms"))
 	exports := func(line string) bool { // its HTTP port is inside the namespace
 		page := httptest.NewRecorder()
-		monitor.Metrics(s.server.observe).ServeHTTP(page, httptest.NewRequest("GET", "/metrics", nil))
+		monitor.Metrics(s.server.observe).ServeHTTP(page, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 		return strings.Contains(page.Body.String(), "\n"+line)
 	}
 	s.await("the metric of a daemon that is missing", func() bool { return exports("tommy_utc_known 0") })
