@@ -70,6 +70,8 @@ type Estimator struct {
 	tracker  track.Tracker
 	guard    guard
 	window   window
+	paths    paths
+	evidence evidence
 	began    int64    // T1 of the first exchange in the tracker
 	newest   Exchange // the last one that was in order
 	reversed int      // exchanges since then that suggest a step back of the reference
@@ -90,9 +92,9 @@ func NewEstimator(config EstimatorConfig) *Estimator {
 }
 
 // Add takes an exchange. One that is impossible, doubled or older than the last is ignored.
-func (e *Estimator) Add(x Exchange) { e.add(x) }
+func (e *Estimator) Add(x Exchange) { e.add(0, x) }
 
-func (e *Estimator) add(x Exchange) outcome {
+func (e *Estimator) add(port int, x Exchange) outcome {
 	if !x.possible() {
 		return rejected
 	}
@@ -108,7 +110,11 @@ func (e *Estimator) add(x Exchange) outcome {
 		envelope.Forward:  {At: x.T1, Delay: x.T2 - x.T1},
 		envelope.Backward: {At: x.T4, Delay: x.T4 - x.T3},
 	}
+	// What the guard sets aside may be the first sight of a shorter path.
+	e.paths.add(port, points)
+	e.evidence.floor.add(x)
 	if result == accepted && e.tracker.Count() >= minExchanges {
+		e.evidence.disagreement.add(e.tracker.Band(), e.paths.purposes[port], points)
 		result = e.guard.judge(e.tracker.Band(), points)
 	}
 	if result == rejected {
@@ -174,8 +180,9 @@ func (e *Estimator) Estimate(now int64) Estimate {
 		drift = 0
 	}
 	estimate := Estimate{
-		Usable: e.usable(now),
-		Delay:  int64(fix.Floor),
+		Usable:    e.usable(now),
+		Delay:     int64(fix.Floor),
+		Asymmetry: e.evidence.describe(now),
 		Clock: core.Clock{
 			Anchor: clampTime(now - correction),
 			Offset: correction,

@@ -103,7 +103,7 @@ func TestOldAndDoubledExchangesAreRejected(t *testing.T) {
 	w.now += 1e8
 	fresh := w.exchange()
 	backwards := Exchange{fresh.T1 + 1e8, fresh.T3 + 1e8, fresh.T2 + 1e8, fresh.T4 + 1e8}
-	got := []outcome{w.add(fresh), w.add(fresh), w.add(old), w.add(backwards)}
+	got := []outcome{w.add(0, fresh), w.add(0, fresh), w.add(0, old), w.add(0, backwards)}
 	if want := []outcome{accepted, rejected, rejected, rejected}; !slices.Equal(got, want) {
 		t.Errorf("outcomes %v, want %v", got, want)
 	}

@@ -196,7 +196,7 @@ func (p *Prober) finish(c *peer, f *flight) {
 	if from|nicAtProber == nicOnly && f.nicT1 != 0 && f.nicT4 != 0 {
 		x.T1, x.T4, from, worst = f.nicT1, f.nicT4, nicOnly, stamp.Hardware
 	}
-	switch c.add(Exchange{T1: x.T1 + f.residence, T2: x.T2 - c.bias, T3: x.T3 - c.bias, T4: x.T4}, from, worst) {
+	switch c.add(0, Exchange{T1: x.T1 + f.residence, T2: x.T2 - c.bias, T3: x.T3 - c.bias, T4: x.T4}, from, worst) {
 	case rejected:
 		p.end.Counts[probe.CountRejected]++
 	case restarted:

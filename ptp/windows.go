@@ -42,7 +42,7 @@ type windows struct {
 func newWindows(config EstimatorConfig) windows { return windows{estimator: NewEstimator(config)} }
 
 // add takes an exchange, and the worst kind among its stamps.
-func (w *windows) add(x Exchange, from origin, worst stamp.Kind) outcome {
+func (w *windows) add(port int, x Exchange, from origin, worst stamp.Kind) outcome {
 	e := w.byOrigin[from]
 	switch {
 	case w.byOrigin == [len(w.byOrigin)]*Estimator{}:
@@ -51,7 +51,7 @@ func (w *windows) add(x Exchange, from origin, worst stamp.Kind) outcome {
 		e = NewEstimator(w.estimator.config)
 	}
 	w.byOrigin[from] = e
-	result := e.add(x)
+	result := e.add(port, x)
 	if e != w.estimator {
 		w.missed++
 		better := from == nicOnly || w.missed >= stampsMemory || !w.estimator.usable(x.T4)

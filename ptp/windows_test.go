@@ -24,7 +24,7 @@ func mixedError(t *testing.T, stamped func(w *world, elapsed time.Duration) bool
 					x.T4, from, worst = x.T4+driver(), nicAtT2|nicAtT3, stamp.Software
 				}
 			}
-			kept.add(x, from, worst)
+			kept.add(0, x, from, worst)
 			if w.Estimator = kept.estimator; w.now > start+int64(10*time.Second) {
 				e, off := w.look()
 				if apart && !e.Usable {
@@ -66,7 +66,7 @@ func TestLosingNICStampsLeavesNoGap(t *testing.T) {
 	kept := windows{estimator: w.Estimator}
 	for phase, kind := range []stamp.Kind{stamp.Hardware, stamp.Software, stamp.Hardware} {
 		for range 200 {
-			kept.add(w.exchange(), map[stamp.Kind]origin{stamp.Hardware: nicOnly}[kind], kind)
+			kept.add(0, w.exchange(), map[stamp.Kind]origin{stamp.Hardware: nicOnly}[kind], kind)
 			if w.now += int64(kept.estimator.Pause()); phase > 0 && !kept.estimator.usable(w.now) {
 				t.Fatalf("unusable on the way to %v stamps", kind)
 			}

@@ -16,6 +16,7 @@ import (
 	"gonum.org/v1/gonum/stat"
 
 	"example.com/tommy/internal/config/textfile"
+	"example.com/tommy/ptp"
 )
 
 // The latencies that come from tables.
@@ -24,6 +25,8 @@ const (
 	QuietFabric = "leaf-spine-0.3"
 	// Congested is BusyFabric with standing queues.
 	Congested = "congested"
+	// ECMP is BusyFabric over paths of unequal length.
+	ECMP = "ecmp"
 )
 
 const (
@@ -48,14 +51,14 @@ var formulas = map[string]distribution{
 
 // Latencies returns the names of the built-in delays.
 func Latencies() []string {
-	return append([]string{BusyFabric, QuietFabric, Congested}, slices.Sorted(maps.Keys(formulas))...)
+	return append([]string{BusyFabric, QuietFabric, Congested, ECMP}, slices.Sorted(maps.Keys(formulas))...)
 }
 
 func loadLatency(name string) (distribution, error) {
 	if formula, ok := formulas[name]; ok {
 		return formula, nil
 	}
-	if name == Congested {
+	if name == Congested || name == ECMP {
 		name = BusyFabric
 	}
 	text, err := tables.ReadFile("tables/" + name + ".txt")
@@ -98,11 +101,27 @@ func parseDelays(name, text string) (delays []float64, err error) {
 type link struct {
 	distribution distribution
 	extra        int64
-	congestion   *congestion // nil if every delay is independent
+	congestion   *congestion      // nil if every delay is independent
+	detours      [ptp.Ports]int64 // what the path of each probe port adds; events take that of the first
 }
 
-func (l *link) delay(r *rand.Rand, sent int64) int64 {
-	delay := l.extra + int64(min(l.distribution(r), float64(maxDelay)))
+// hashFlows gives each direction of each port one of eight paths, which are as long one way as the other.
+func hashFlows(r *rand.Rand, links ...*link) {
+	var paths [8]int64
+	for i := range paths {
+		paths[i] = r.Int64N(10_000)
+	}
+	for _, l := range links {
+		for port := range l.detours {
+			l.detours[port] = paths[r.IntN(len(paths))]
+		}
+	}
+}
+
+func (l *link) delay(r *rand.Rand, sent int64) int64 { return l.delayFrom(0, r, sent) }
+
+func (l *link) delayFrom(port int, r *rand.Rand, sent int64) int64 {
+	delay := l.extra + l.detours[port] + int64(min(l.distribution(r), float64(maxDelay)))
 	if l.congestion != nil && l.congestion.standsAt(sent) {
 		delay += 20_000 + r.Int64N(100_000)
 	}
