@@ -82,7 +82,7 @@ func addSimFlags(cmd *cobra.Command, c *sim.Config) {
 	f.Float64Var(&c.LateBudget, "late-budget", c.LateBudget, "`share` of each client's events that may be late")
 	f.DurationVar(&c.MaxDeadline, "max-deadline", c.MaxDeadline, "most that auto may choose")
 
-	f.StringVar(&c.Latency, "latency", c.Latency, "one-way delays: a `file` of nanoseconds, one a line, or leaf-spine-1.0,\nleaf-spine-0.3, congested, exponential, lognormal, normal, pareto or uniform")
+	f.StringVar(&c.Latency, "latency", c.Latency, "one-way delays: a `file` of nanoseconds, one a line, or leaf-spine-1.0,\nleaf-spine-0.3, congested, ecmp, exponential, lognormal, normal, pareto or uniform")
 	f.StringVar(&c.Fit, "fit", c.Fit, "draw delays from a shape fitted to them: none, normal, bimodal or pareto")
 	f.DurationVar(&c.Asymmetry, "asymmetry", c.Asymmetry, "deviation of half the difference between a path's two directions")
 	f.DurationVar(&c.Far, "far", c.Far, "put client 1 this much further away, in both directions")
@@ -92,6 +92,7 @@ func addSimFlags(cmd *cobra.Command, c *sim.Config) {
 	f.DurationVar(&c.Noise, "noise", c.Noise, "deviation of the noise on each stamp, of probes and events alike")
 
 	f.DurationVar(&c.ProbeInterval, "probe-interval", c.ProbeInterval, "time between probes of a client, after the start-up burst")
+	f.BoolVar(&c.OnePort, "one-port", c.OnePort, "probe from one port, as behind a firewall that passes no other")
 	f.DurationVar(&c.Refresh, "refresh", c.Refresh, "time between models")
 	f.DurationVar(&c.MaxUncertainty, "max-uncertainty", c.MaxUncertainty, "uncertainty above which a client's events are flagged")
 	f.Float64Var(&c.Threshold, "threshold", c.Threshold, "probability above which one event beats another")

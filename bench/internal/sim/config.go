@@ -51,6 +51,8 @@ type World struct {
 	ProbeInterval  time.Duration `json:"probe_interval_ns"`
 	Refresh        time.Duration `json:"refresh_ns"`
 	MaxUncertainty time.Duration `json:"max_uncertainty_ns"`
+	// OnePort sends every probe from one port, as behind a firewall that passes no other.
+	OnePort bool `json:"one_port,omitzero"`
 	// Moments are spread over Duration, which follows WarmUp.
 	WarmUp   time.Duration `json:"warm_up_ns"`
 	Duration time.Duration `json:"duration_ns"`

@@ -28,6 +28,7 @@ const (
 	momentStream
 	eventStream
 	trafficStream
+	pathStream
 )
 
 func (w World) random(stream, index int) *rand.Rand {
@@ -71,6 +72,8 @@ type host struct {
 	estimator   *ptp.Estimator
 	steps       []step
 	flying      ptp.Exchange
+	port        int // of flying
+	onePort     bool
 	sent        int64 // when flying left
 	lands       int64
 	fastestTrip int64 // of any probe, without the turnaround
@@ -84,7 +87,7 @@ func newHost(w World, index int, delays distribution) *host {
 			random: r, offset: jitter(r, w.Offset), drift: r.NormFloat64() * w.Drift / 1e6,
 			wander: w.Wander / 1e9, gained: []float64{0},
 		},
-		noise: w.Noise, interval: w.ProbeInterval, chance: w.random(probeStream, index),
+		onePort: w.OnePort, noise: w.Noise, interval: w.ProbeInterval, chance: w.random(probeStream, index),
 		estimator: ptp.NewEstimator(ptp.EstimatorConfig{Interval: w.ProbeInterval}),
 	}
 	longer := 2 * jitter(r, w.Asymmetry)
@@ -97,14 +100,20 @@ func newHost(w World, index int, delays distribution) *host {
 		h.forward.congestion = &congestion{random: w.random(forwardStream, index)}
 		h.backward.congestion = &congestion{random: w.random(backwardStream, index)}
 	}
+	if w.Latency == ECMP {
+		hashFlows(w.random(pathStream, index), &h.forward, &h.backward)
+	}
 	h.send(origin + h.chance.Int64N(int64(100*time.Millisecond)))
 	return h
 }
 
 func (h *host) send(now int64) {
-	arrival := now + h.forward.delay(h.chance, now)
+	if !h.onePort {
+		h.port = h.estimator.NextPort()
+	}
+	arrival := now + h.forward.delayFrom(h.port, h.chance, now)
 	reply := arrival + turnaround
-	h.sent, h.lands = now, reply+h.backward.delay(h.chance, reply)
+	h.sent, h.lands = now, reply+h.backward.delayFrom(h.port, h.chance, reply)
 	h.flying = ptp.Exchange{
 		T1: now + jitter(h.chance, h.noise), T2: h.read(arrival) + jitter(h.chance, h.noise),
 		T3: h.read(reply) + jitter(h.chance, h.noise), T4: h.lands + jitter(h.chance, h.noise),
@@ -118,7 +127,7 @@ func (h *host) probeUntil(now int64) {
 		if trip := h.lands - h.sent - turnaround; len(h.steps) == 0 || trip < h.fastestTrip {
 			h.fastestTrip = trip
 		}
-		h.estimator.Add(x)
+		h.estimator.AddFrom(h.port, x)
 		h.steps = append(h.steps, step{h.lands, (x.T1 - x.T2 + x.T4 - x.T3) / 2})
 		pause := h.estimator.Pause()
 		if h.settled = h.settled || pause >= h.interval || len(h.steps) >= maxBurst; h.settled {
