@@ -1,7 +1,9 @@
 package ptp
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 
 	"github.com/facebook/time/ptp/protocol"
 
@@ -34,8 +36,9 @@ type peer struct {
 	index      int // in the schedule
 	unanswered int
 
-	flights [maxInFlight]flight
-	next    int
+	flights      [maxInFlight]flight
+	next         int
+	reachability reachability
 
 	windows
 }
@@ -48,6 +51,8 @@ type flight struct {
 	number                  uint64
 	sentStamps, otherStamps stamp.Kind // of T1, and the worst of the rest
 	responded, followedUp   bool
+	port                    int
+	trial                   bool // of a port that may be closed
 
 	// Only for a daemon.
 	sequence  uint16
@@ -78,43 +83,95 @@ func (c *peer) flight(number uint64) *flight {
 	return nil
 }
 
-func (p *Prober) probe(c *peer) {
+// probe reports whether it only tried a port, so that the usual probe is still due.
+func (p *Prober) probe(c *peer) (trial bool) {
 	p.number++
-	c.unanswered++
-	before, sequence, ok := p.ask(c)
+	var port int
+	if !c.daemon {
+		port, trial = c.reachability.next(c.estimator, len(p.ports))
+	}
+	if !trial {
+		c.unanswered++
+	}
+	before, sequence, ok := p.ask(c, port, trial)
 	if !ok {
-		return
+		return trial
 	}
 	f := &c.flights[c.next]
 	c.next = (c.next + 1) % maxInFlight
-	if f.number != 0 && !f.complete() {
+	switch {
+	case f.number == 0 || f.complete():
+	case f.trial:
+		p.end.Counts[probe.CountClosedPort]++
+	default:
 		p.end.Counts[probe.CountLost]++
 	}
-	p.daemons.release(c, f)
+	p.release(c, f)
 	*f = flight{Exchange: Exchange{T1: before.Time}, number: p.number, sequence: sequence, sentStamps: before.Kind, otherStamps: stamp.Hardware}
+	f.port, f.trial = port, trial
+	p.ports[port].awaited++
+	return trial
 }
 
-func (p *Prober) ask(c *peer) (before stamp.Stamp, sequence uint16, ok bool) {
+// release forgets a flight.
+func (p *Prober) release(c *peer, f *flight) {
+	if f.number != 0 && !f.complete() {
+		p.ports[f.port].awaited--
+	}
+	p.daemons.release(c, f)
+}
+
+func (p *Prober) ask(c *peer, port int, trial bool) (before stamp.Stamp, sequence uint16, ok bool) {
 	if c.daemon {
 		return p.askDaemon(c)
 	}
 	request := pdelay.Message{Type: pdelay.Request, Client: c.client, Token: c.token, Number: p.number}
-	before, ok = p.end.Send(request, c.key, c.addr)
-	return before, 0, ok
+	data := p.end.Signer.Seal(c.key, request.Encode(&p.end.Buffer))
+	before, err := p.ports[port].Send(data, c.addr, true)
+	switch {
+	case err == nil:
+		p.end.Counts[probe.CountSent]++
+	case trial: // this host's own firewall refuses it
+		p.end.Counts[probe.CountClosedPort]++
+	default:
+		p.end.Counts[probe.CountSendErrors]++
+	}
+	return before, 0, err == nil
+}
+
+// completed is a flight with both its replies.
+type completed struct {
+	*peer
+	*flight
 }
 
 // collect takes in the replies that have arrived.
 func (p *Prober) collect() {
+	for _, extra := range p.ports[1:] {
+		if extra.awaited > 0 {
+			p.drain(extra.Socket)
+		}
+	}
 	for _, socket := range p.sockets {
-		for range maxCollects {
-			packets := socket.Poll()
-			socket.Sent(p.stamped) // in between, so that each reply finds its T1
-			if len(packets) == 0 {
-				break
-			}
-			for _, packet := range packets {
-				p.handle(packet)
-			}
+		p.drain(socket)
+	}
+	// An estimator takes exchanges only in order, and the sockets were read in another.
+	slices.SortFunc(p.completed, func(a, b completed) int { return cmp.Compare(a.number, b.number) })
+	for _, done := range p.completed {
+		p.finish(done.peer, done.flight)
+	}
+	p.completed = slices.Delete(p.completed, 0, len(p.completed))
+}
+
+func (p *Prober) drain(socket *stamp.Socket) {
+	for range maxCollects {
+		packets := socket.Poll()
+		socket.Sent(p.stamped) // in between, so that each reply finds its T1
+		if len(packets) == 0 {
+			return
+		}
+		for _, packet := range packets {
+			p.handle(packet)
 		}
 	}
 }
@@ -148,7 +205,7 @@ func (p *Prober) handle(packet stamp.Packet) {
 		f.origin |= nicAtT3
 	}
 	if f.complete() {
-		p.finish(c, f)
+		p.completed = append(p.completed, completed{c, f})
 	}
 }
 
@@ -191,12 +248,14 @@ func (p *Prober) admit(m pdelay.Message, data []byte) (*peer, *flight) {
 func (p *Prober) finish(c *peer, f *flight) {
 	p.end.Counts[probe.CountExchanges]++
 	c.unanswered = 0
+	p.ports[f.port].awaited--
+	c.reachability.answered(f.port)
 	p.end.NoteNIC(f.nicT1 != 0, f.nicT4 != 0)
 	x, from, worst := f.Exchange, f.origin, min(f.sentStamps, f.otherStamps)
 	if from|nicAtProber == nicOnly && f.nicT1 != 0 && f.nicT4 != 0 {
 		x.T1, x.T4, from, worst = f.nicT1, f.nicT4, nicOnly, stamp.Hardware
 	}
-	switch c.add(0, Exchange{T1: x.T1 + f.residence, T2: x.T2 - c.bias, T3: x.T3 - c.bias, T4: x.T4}, from, worst) {
+	switch c.add(f.port, Exchange{T1: x.T1 + f.residence, T2: x.T2 - c.bias, T3: x.T3 - c.bias, T4: x.T4}, from, worst) {
 	case rejected:
 		p.end.Counts[probe.CountRejected]++
 	case restarted:

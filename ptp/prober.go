@@ -18,7 +18,8 @@ import (
 
 // ProberConfig sets up a Prober.
 type ProberConfig struct {
-	// Listen is where probes leave from. Port 0 picks a free port; no address means loopback.
+	// Listen is where probes leave from. Port 0 picks a free port; no address means loopback. Unless
+	// the port is 319, they also leave from the first 63 free ports from 61000 up: see Ports.
 	Listen netip.AddrPort
 	// Interval is the mean time between two probes of a settled client. Zero means 100 ms.
 	Interval time.Duration
@@ -61,6 +62,8 @@ type Prober struct {
 	stop          func()
 
 	sockets   []*stamp.Socket // the endpoint's, and those for daemons
+	ports     []port
+	completed []completed // by the replies being collected
 	daemons   daemons
 	peers     map[uint16]*peer
 	schedule  schedule
@@ -108,7 +111,7 @@ func (p *Prober) openSockets(kernel stamp.Kernel, config ProberConfig) error {
 			return fmt.Errorf("set up the probe socket: %w", err)
 		}
 	}
-	return nil
+	return p.openExtraPorts(stamps)
 }
 
 func (p *Prober) newWindows(asymmetry int64) windows {
@@ -128,7 +131,7 @@ func (p *Prober) Add(config Peer) {
 	if old := p.peers[config.Client]; config.Keep && old != nil &&
 		sameHost(old.addr, added.addr) && old.daemon == added.daemon && old.asymmetry == added.asymmetry {
 		added.windows, added.usable = old.windows, old.usable
-		added.bias, added.biased = old.bias, old.biased
+		added.bias, added.biased, added.reachability = old.bias, old.biased, old.reachability
 	}
 	p.remove(config.Client)
 	p.peers[config.Client] = added
@@ -151,7 +154,7 @@ func (p *Prober) remove(client uint16) {
 	delete(p.peers, client)
 	heap.Remove(&p.schedule, old.index)
 	for i := range old.flights {
-		p.daemons.release(old, &old.flights[i])
+		p.release(old, &old.flights[i])
 	}
 	if old.usable {
 		signal(p.changed)
@@ -184,7 +187,7 @@ func (p *Prober) Counters() map[string]uint64 { return p.end.Counters() }
 // software stamps were chosen.
 func (p *Prober) WhySoftware() error { return p.end.WhySoftware() }
 
-// LocalAddr is the address that probes leave from.
+// LocalAddr is the address that the first probes leave from.
 func (p *Prober) LocalAddr() netip.AddrPort { return p.end.Socket.LocalAddr() }
 
 // Close stops the Prober.
@@ -192,6 +195,9 @@ func (p *Prober) Close() error {
 	p.stop()
 	p.end.Running.Wait()
 	var err error
+	for _, extra := range p.ports[min(1, len(p.ports)):] {
+		err = errors.Join(err, extra.Close())
+	}
 	for _, socket := range p.sockets {
 		err = errors.Join(err, socket.Close())
 	}

@@ -45,9 +45,12 @@ func (p *Prober) probeDue() (time.Duration, bool) {
 	p.collectIn = min(max(4*p.collectIn, tick), p.interval)
 	for sent := 0; sent < burst && p.schedule[0].due <= now; sent++ {
 		c := p.schedule[0]
-		p.probe(c)
+		pause := fastestPause
+		if trial := p.probe(c); !trial {
+			pause = p.pause(c)
+		}
 		p.noteUsable(c, now)
-		c.due = nextDue(now, p.pause(c))
+		c.due = nextDue(now, min(pause, p.interval))
 		p.collectIn = min(p.collectIn, max(c.estimator.Pause()/slotsPerPause, tick))
 		p.reschedule(c)
 	}

@@ -31,12 +31,13 @@ const (
 	CountOverflow
 	CountNoTime
 	CountNoNICStamp
+	CountClosedPort
 	counterCount
 )
 
 var counterNames = [counterCount]string{
 	"sent", "send_errors", "exchanges", "lost", "malformed", "unknown_session",
-	"bad_tag", "late", "doubled", "rejected", "restarts", "overflow", "no_time", "no_nic_stamp",
+	"bad_tag", "late", "doubled", "rejected", "restarts", "overflow", "no_time", "no_nic_stamp", "closed_port",
 }
 
 // StampsMemory is how many exchanges in a row must lack a kind of stamp before it counts as gone.

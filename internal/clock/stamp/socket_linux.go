@@ -3,6 +3,7 @@
 package stamp
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -29,6 +30,7 @@ type Socket struct {
 	raw     syscall.RawConn
 	nic     *nic
 	noNIC   error
+	sibling bool // nic is another socket's
 	request []byte
 	ipv4    bool
 
@@ -59,6 +61,20 @@ func Listen(config Config) (*Socket, error) {
 	return s, nil
 }
 
+// Sibling opens a socket on another port, with the same stamps. It is for a small share of the
+// traffic, so it keeps the kernel's usual buffers. It must not be read once s is closed.
+func (s *Socket) Sibling(config Config) (*Socket, error) {
+	conn, err := config.bind()
+	if err != nil {
+		return nil, err
+	}
+	sibling := &Socket{file: conn, local: conn.LocalAddr().(*net.UDPAddr).AddrPort(), ipv4: s.ipv4, nic: s.nic, noNIC: s.noNIC, sibling: true}
+	if err := sibling.configure(conn, cmp.Or[Kernel](config.Kernel, Linux{})); err != nil {
+		return nil, errors.Join(fmt.Errorf("turn on SO_TIMESTAMPING for probes: %w", err), conn.Close())
+	}
+	return sibling, nil
+}
+
 func (s *Socket) configure(conn *net.UDPConn, kernel Kernel) (err error) {
 	if s.raw, err = conn.SyscallConn(); err != nil {
 		return err
@@ -67,8 +83,10 @@ func (s *Socket) configure(conn *net.UDPConn, kernel Kernel) (err error) {
 	var failed error
 	socketFlags, transmitFlags := flags(s.Best())
 	err = s.raw.Control(func(fd uintptr) {
-		growBuffer(int(fd), unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
-		growBuffer(int(fd), unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
+		if !s.sibling {
+			growBuffer(int(fd), unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)
+			growBuffer(int(fd), unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
+		}
 		calls, failed = kernel.Stamp(int(fd), socketFlags)
 	})
 	s.request = transmitRequest(transmitFlags)
@@ -119,7 +137,12 @@ func (s *Socket) LocalAddr() netip.AddrPort { return s.local }
 func (s *Socket) SetDSCP(value int) error { return dscp.Set(s.raw, value) }
 
 // Close releases the socket and ends Receive.
-func (s *Socket) Close() error { return s.nic.close(s.file.Close()) }
+func (s *Socket) Close() error {
+	if s.sibling {
+		return s.file.Close()
+	}
+	return s.nic.close(s.file.Close())
+}
 
 // Receive sleeps until the socket has news, and returns the datagrams that arrived: none if
 // the news is a transmit stamp. It returns false once the socket is closed.

@@ -46,6 +46,9 @@ func Listen(config Config) (*Socket, error) {
 	return s, nil
 }
 
+// Sibling opens a socket on another port.
+func (s *Socket) Sibling(config Config) (*Socket, error) { return Listen(config) }
+
 func (s *Socket) onSocket(call func(fd int) error) error {
 	raw, err := s.conn.SyscallConn()
 	if err != nil {
