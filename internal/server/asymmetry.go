@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"log/slog"
 	"time"
 
 	"example.com/tommy/internal/clock"
@@ -40,14 +41,21 @@ func (s *Server) reference() clock.UTC {
 }
 
 func (s *Server) watchAsymmetry(ctx context.Context) error {
-	quietUntil := map[uint16]int64{}
+	warnings := asymmetryWarnings{}
 	return every(ctx, asymmetryPoll, func() error {
-		for _, e := range s.estimates() {
-			if now := clock.Now(); e.Asymmetry != "" && now >= quietUntil[e.Client] {
-				quietUntil[e.Client] = now + asymmetryRepeat
-				s.log.Warn("a client's path may be asymmetric", "client", e.Client, "because", e.Asymmetry, "fix", "see docs/runbook.md#tommyasymmetry")
-			}
-		}
+		warnings.log(s.log, s.estimates(), clock.Now())
 		return nil
 	})
+}
+
+// asymmetryWarnings holds when each client may next be warned of.
+type asymmetryWarnings map[uint16]int64
+
+func (next asymmetryWarnings) log(log *slog.Logger, estimates []ptp.Estimate, now int64) {
+	for _, e := range estimates {
+		if e.Asymmetry != "" && now >= next[e.Client] {
+			next[e.Client] = now + asymmetryRepeat
+			log.Warn("a client's path may be asymmetric", "client", e.Client, "because", e.Asymmetry, "fix", "see docs/runbook.md#tommyasymmetry")
+		}
+	}
 }

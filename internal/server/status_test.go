@@ -16,6 +16,7 @@ import (
 	"example.com/tommy/internal/lab/testenv"
 	"example.com/tommy/internal/sequencer/engine"
 	"example.com/tommy/internal/server/monitor"
+	"example.com/tommy/ptp"
 )
 
 const hostileName = "<img src=x>\"\x1b[2J"
@@ -24,7 +25,7 @@ const hostileName = "<img src=x>\"\x1b[2J"
 func laggingSite(t *testing.T) *site {
 	s := onLoopback(t, set("ordering.max_hold", "2s"))
 	named := *s.settings
-	named.Clients = []config.Client{{ID: 2, Name: hostileName}}
+	named.Clients = []config.Client{{ID: 2, Name: hostileName, Asymmetry: 5 * time.Millisecond}}
 	_, err := s.server.Reload(&named)
 	must(t, err)
 	_, err = s.dialWith(client.SenderConfig{Client: 2, StampLag: 30 * time.Millisecond})
@@ -60,6 +61,7 @@ func TestPageShowsTheStatusInABrowser(t *testing.T) {
 	browser := testenv.Tool(t, "chromium")
 	s := laggingSite(t)
 	s.server.health.warnings.set(monitor.Damaged, hostileName)
+	s.awaitMetric(`tommy_client_asymmetry_suspected{client="2"} 1`)
 	arguments := []string{
 		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
 		"--disable-sync", "--user-data-dir=" + s.socketDir(), "--virtual-time-budget=2500", "--dump-dom",
@@ -69,10 +71,42 @@ func TestPageShowsTheStatusInABrowser(t *testing.T) {
 	}
 	page, err := exec.CommandContext(s.ctx, browser, append(arguments, "http://"+s.server.Info().HTTP+"/")...).Output()
 	must(t, err)
-	for _, want := range []string{`class="ready">ready<`, `id="holder">client 2 &lt;img src=x&gt;`, ">2 live<", `role="alert">damaged: &lt;img src=x&gt;`, "<path d=", " events/s<"} {
+	for _, want := range []string{
+		`class="ready">ready<`, `id="holder">client 2 &lt;img src=x&gt;`, ">2 live<", `role="alert">damaged: &lt;img src=x&gt;`, "<path d=", " events/s<",
+		`id="asymmetry">Client 2's path may be`, "s to -",
+	} {
 		if !strings.Contains(string(page), want) || strings.Contains(string(page), "<img") {
 			t.Fatalf("no %q, or an image, in:\n%s", want, page)
 		}
+	}
+}
+
+func TestAConfiguredAsymmetryThatTheProbesRuleOutIsReported(t *testing.T) {
+	t.Parallel()
+	s := onLoopback(t)
+	skewed := *s.settings
+	skewed.Clients = []config.Client{{ID: 2, Asymmetry: 20 * time.Millisecond}}
+	_, err := s.server.Reload(&skewed)
+	must(t, err)
+	s.dial(2)
+	s.awaitMetric(`tommy_client_asymmetry_suspected{client="2"} 1`)
+	s.await("a bound below the estimate", func() bool {
+		return strings.Contains(s.get("/metrics"), `tommy_client_bound_seconds{client="2",side="high"} -0.0`) &&
+			strings.Contains(s.get("/status"), `"high_ns":-`)
+	})
+
+	var log bytes.Buffer
+	logger, warned := monitor.NewLogger(&log, "text"), asymmetryWarnings{}
+	s.await("a warning", func() bool {
+		warned.log(logger, s.server.estimates(), 0)
+		return log.Len() > 0
+	})
+	again := []ptp.Estimate{{Client: 1}, {Client: 2, Asymmetry: "later"}}
+	for _, now := range []int64{asymmetryRepeat - 1, asymmetryRepeat, asymmetryRepeat + 1} {
+		warned.log(logger, again, now)
+	}
+	if text := log.String(); strings.Count(text, "\n") != 2 || !strings.Contains(text, "configured for it is too large") || !strings.Contains(text, "client=2 because=later") {
+		t.Error(text)
 	}
 }
 

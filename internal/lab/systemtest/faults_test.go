@@ -81,6 +81,7 @@ func (w *world) freezeGateway() {
 
 func (w *world) restartGateway() {
 	g := pick(w, w.gateways...)
+	g.offset += pick(w, 0, 0, -100*us, 100*us) // each run has a steady clock of its own
 	g.start()
 	g.frozenUntil = pick(w, 0, w.faultEnd())
 	w.saw("gateway restart")

@@ -2,6 +2,7 @@ package systemtest
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 
@@ -89,7 +90,7 @@ func (s *subscriber) read() bool {
 			}
 			s.joinAt, s.from = w.now+10*ms, 1
 			return false
-		case errors.Is(err, feed.ErrGap) && w.oracle.deleted(max(s.next, s.heard.First*(1-s.from))):
+		case errors.Is(err, feed.ErrGap) && w.oracle.deleted(cmp.Or(s.next, s.heard.First)):
 			w.saw("gap beyond retention")
 			s.joinAt, s.from = w.now+10*ms, 0
 			return false
