@@ -25,6 +25,11 @@ type Batch struct {
 	// First is the number of the batch's first message on the feed, and Next follows its
 	// last. To resume after this batch, subscribe with this Session and with From = Next.
 	First, Next uint64
+
+	// Due is the instant at which subscribers with this Hold deliver the batch, on the sequencer's
+	// clock, or 0 without a Hold. Held means that Next waited for it.
+	Due  int64
+	Held bool
 }
 
 // Event is one sequenced event. Times are nanoseconds since 1970.

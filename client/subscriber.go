@@ -71,6 +71,14 @@ type SubscriberConfig struct {
 	// SilenceTimeout, if set, is how long Next waits without hearing the feed before it fails with
 	// ErrSilent. A sequencer with no events sends a heartbeat every 100 ms, so 1 s suits most sites.
 	SilenceTimeout time.Duration
+
+	// Hold, if set, has Next keep each batch until this long after its latest event, on the
+	// sequencer's clock, so that subscribers with one Hold get it at one instant. It must cover the
+	// wait for ordering, the commit and the longest path, and is at most 1 s. Next spins for the last 300 µs.
+	Hold time.Duration
+	// Clock is the Sender whose model gives Hold the sequencer's time. It need send no event.
+	Clock *Sender
+
 	// OnMembership, if set, is called by Next for each notice, in its place between batches.
 	OnMembership func(Membership)
 	// OnClash, if set, is called by Next when a second server is found live on the feed, with
@@ -97,6 +105,8 @@ type SubscriberStats struct {
 	Skipped    uint64 // events of a batch that began before the point of joining
 	Clashes    uint64 // other sessions found live on the feed, beside the one followed
 	Streamed   uint64 // messages that came first over SoupBinTCP
+	Late       uint64 // batches not held, because they came or were asked for after their instant
+	NoClock    uint64 // batches not held, for want of a model of the clock that timed them
 }
 
 // Subscriber yields the feed's batches, whole, in order and once each. Sockets
@@ -112,6 +122,7 @@ type Subscriber struct {
 	start        time.Time
 	closed       atomic.Bool
 	silence      silence
+	hold         holder
 
 	events      []Event
 	session     mold.Session
@@ -146,6 +157,9 @@ func Subscribe(config SubscriberConfig) (*Subscriber, error) {
 	s := &Subscriber{
 		receiver: receiver, sockets: sockets, start: time.Now(), silence: silence{timeout: config.SilenceTimeout},
 		onMembership: config.OnMembership, onClash: config.OnClash, onInterface: config.OnInterface,
+	}
+	if config.Hold > 0 {
+		s.hold.delay, s.hold.model = int64(config.Hold), config.Clock.clockLine
 	}
 	if len(config.Soup) > 0 {
 		if err := s.startSoup(config); err != nil {
@@ -189,7 +203,7 @@ func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err erro
 	case len(config.Feeds) == 2:
 		c.GapDelay = int64(otherFeedDelay)
 	}
-	if err := config.checkSoup(); err != nil {
+	if err := cmp.Or(config.checkSoup(), config.checkHold()); err != nil {
 		return nil, err
 	}
 	if config.Session != "" {
@@ -207,13 +221,22 @@ func newFeedReceiver(config SubscriberConfig) (receiver *feed.Receiver, err erro
 // [ErrNoInterface], [ErrSilent] or [ErrLoginRejected].
 // While it is given the same ctx, it allocates nothing in the steady state.
 func (s *Subscriber) Next(ctx context.Context) (batch Batch, err error) {
-	d, err := s.nextDelivery(ctx)
-	if err != nil {
-		return batch, s.soup.explain(err)
+	d := s.hold.waiting
+	if s.hold.waiting = nil; d == nil {
+		if d, err = s.nextDelivery(ctx); err != nil {
+			return batch, s.soup.explain(err)
+		}
 	}
 	s.events, batch.Forced = convertEvents(s.events, d.Events)
 	batch.Rank, batch.Confidence = d.Events[0].Rank, float64(d.Events[0].Confidence)/feed.ConfidenceScale
 	batch.Events, batch.Session, batch.First, batch.Next = s.events, s.nameOf(d.Session), d.First, d.Next
+	if s.hold.delay > 0 {
+		batch.Due = batchTime(d.Events) + s.hold.delay
+		if batch.Held, err = s.hold.await(ctx, batch.Due, &s.closed); err != nil {
+			s.hold.waiting = d
+			return Batch{}, err
+		}
+	}
 	return batch, nil
 }
 
@@ -313,7 +336,12 @@ func (s *Subscriber) publishStats() {
 func (s *Subscriber) Stats() SubscriberStats {
 	s.lock.Lock()
 	defer s.lock.Unlock()
-	return SubscriberStats(s.stats)
+	c := &s.stats
+	return SubscriberStats{
+		Packets: c.Packets, Requests: c.Requests, Replies: c.Replies, Duplicates: c.Duplicates, Overflows: c.Overflows,
+		Malformed: c.Malformed, Stray: c.Stray, Unknown: c.Unknown, Skipped: c.Skipped, Clashes: c.Clashes, Streamed: c.Streamed,
+		Late: s.hold.late.Load(), NoClock: s.hold.unknown.Load(),
+	}
 }
 
 // LastHeard returns when Next last read a packet of the feed, be it only a heartbeat, or the zero

@@ -39,11 +39,16 @@ func (h *handles[T]) remove(id C.uint64_t) {
 	delete(h.objects, id)
 }
 
+// find returns nil for an id that is not open.
+func (h *handles[T]) find(id C.uint64_t) *T {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return h.objects[id]
+}
+
 // call runs the body of an exported function on a handle's object.
 func (h *handles[T]) call(message *C.error_message, id C.uint64_t, body func(*T) error) C.int {
-	h.mu.RLock()
-	object := h.objects[id]
-	h.mu.RUnlock()
+	object := h.find(id)
 	return call(message, func() error {
 		if object == nil {
 			return errNotOpen

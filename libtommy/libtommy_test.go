@@ -50,7 +50,7 @@ const compileFlags = ` -O2 -pedantic -Wall -Wextra -Werror -pthread $(pkg-config
 // serve starts a sequencer on loopback. Its limits are wide, since the machine may be busy.
 func serve(t testing.TB, dir string) (r *rig.Rig, server *rig.Server, soup string) {
 	check(t, os.WriteFile(dir+"/users", []byte("engine:secret\n"), 0o600))
-	r, err := rig.New(rig.Config{Program: testenv.Build(t, dir), Servers: 1, Clients: 6, Settings: `
+	r, err := rig.New(rig.Config{Program: testenv.Build(t, dir), Servers: 1, Clients: 7, Settings: `
 		clocks.max_uncertainty = "50ms"
 		ordering.max_hold = "250ms"
 		soup.credentials = "` + dir + `/users"`})
@@ -107,6 +107,7 @@ func TestLibrary(t *testing.T) {
 		{"c", "bad_arguments", nil},
 		{"c++", "closing", nil},
 		{"c", "over_tcp", nil},
+		{"c++", "holding", nil},
 		{"c", "fork_and_signal", nil},
 		{"c", "dead_sequencer", func() error { server.Kill(); return nil }},
 	} {

@@ -25,6 +25,7 @@ const (
 	// The sizes of the structs in the first version of tommy.h.
 	leastSenderConfig = unsafe.Offsetof(C.tommy_sender_config{}.probe_port) + 4
 	leastSenderStats  = unsafe.Offsetof(C.tommy_sender_stats{}.send_errors) + 8
+	leastClock        = unsafe.Offsetof(C.tommy_clock{}.uncertainty_ns) + 8
 )
 
 var (
@@ -238,6 +239,25 @@ func goSenderStats(message *C.error_message, id C.uint64_t, out unsafe.Pointer, 
 		}
 		setText(stats.state[:], counts.State)
 		return writeStats(&stats, out, size, leastSenderStats)
+	})
+}
+
+//export goSenderClock
+func goSenderClock(message *C.error_message, id C.uint64_t, out unsafe.Pointer, size C.size_t) C.int {
+	return senders.call(message, id, func(s *sender) error {
+		wanted, err := callersStruct("model", out, size, leastClock)
+		if err != nil {
+			return err
+		}
+		clear(wanted)
+		model, known := s.Clock()
+		if !known {
+			return codedError{fmt.Errorf("the sequencer has told no current model of this clock; the sender is %s", s.Stats().State), C.TOMMY_ERR_NO_CLOCK}
+		}
+		copy(wanted, bytesOf(&C.tommy_clock{
+			offset_ns: C.int64_t(model.Offset), drift_ppm: C.double(model.Drift), uncertainty_ns: C.int64_t(model.Uncertainty),
+		}))
+		return nil
 	})
 }
 

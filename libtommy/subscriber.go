@@ -10,6 +10,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"time"
 	"unsafe"
 
 	"example.com/tommy/client"
@@ -67,6 +68,13 @@ func subscriberConfig(given unsafe.Pointer, size C.size_t) (config client.Subscr
 	}
 	if callback, user := c.on_membership, *(*C.uintptr_t)(unsafe.Pointer(&c.user)); callback != nil {
 		config.OnMembership = func(m client.Membership) { notify(callback, user, m) }
+	}
+	if config.Hold = time.Duration(c.hold_ns); c.clock.id != 0 {
+		clock := senders.find(c.clock.id)
+		if clock == nil {
+			return config, invalid("clock is not an open sender; open one first")
+		}
+		config.Clock = clock.Sender
 	}
 	var errs [6]error
 	config.Feeds, errs[0] = list("feeds", c.feeds)
@@ -171,6 +179,7 @@ func (s *subscriber) store(batch client.Batch) {
 	*stored = C.tommy_batch{
 		rank: C.uint64_t(batch.Rank), confidence: C.double(batch.Confidence), forced: flag(batch.Forced),
 		events: &events[0], count: C.size_t(len(events)), first: C.uint64_t(batch.First), next: C.uint64_t(batch.Next),
+		held: flag(batch.Held), due: C.int64_t(batch.Due),
 	}
 	setText(stored.session[:], batch.Session)
 }
@@ -187,6 +196,7 @@ func goSubscriberStats(message *C.error_message, id C.uint64_t, out unsafe.Point
 			duplicates: C.uint64_t(counts.Duplicates), overflows: C.uint64_t(counts.Overflows), malformed: C.uint64_t(counts.Malformed),
 			stray: C.uint64_t(counts.Stray), unknown: C.uint64_t(counts.Unknown), skipped: C.uint64_t(counts.Skipped),
 			clashes: C.uint64_t(counts.Clashes), last_heard: C.int64_t(heard), streamed: C.uint64_t(counts.Streamed),
+			late: C.uint64_t(counts.Late), no_clock: C.uint64_t(counts.NoClock),
 		}, out, size, leastSubscriberStats)
 	})
 }

@@ -54,6 +54,7 @@ const char *tommy_strerror(int code) {
 	case TOMMY_ERR_STOPPED: return "the sequencer has ended this sender";
 	case TOMMY_ERR_SILENT: return "the feed is silent";
 	case TOMMY_ERR_LOGIN_REJECTED: return "the SoupBinTCP login was rejected";
+	case TOMMY_ERR_NO_CLOCK: return "the clock model is unknown";
 	default: return "failed";
 	}
 }
@@ -88,6 +89,10 @@ int tommy_flush(tommy_sender sender, int timeout_ms) { return CALL(goFlush, send
 
 int tommy_sender_get_stats(tommy_sender sender, tommy_sender_stats *stats, size_t stats_size) {
 	return CALL(goSenderStats, sender.id, stats, stats_size);
+}
+
+int tommy_sender_get_clock(tommy_sender sender, tommy_clock *model, size_t model_size) {
+	return CALL(goSenderClock, sender.id, model, model_size);
 }
 
 int tommy_sender_close(tommy_sender sender) { return CALL(goSenderClose, sender.id); }

@@ -47,7 +47,8 @@ enum {
 	TOMMY_ERR_FORKED = 14,         /* called in a forked child */
 	TOMMY_ERR_STOPPED = 15,        /* the sequencer has ended this sender, say for a newer one with its id; close it */
 	TOMMY_ERR_SILENT = 16,         /* not even a heartbeat came for silence_timeout_ms; you may call again */
-	TOMMY_ERR_LOGIN_REJECTED = 17  /* the SoupBinTCP servers do not allow these credentials, or this address */
+	TOMMY_ERR_LOGIN_REJECTED = 17, /* the SoupBinTCP servers do not allow these credentials, or this address */
+	TOMMY_ERR_NO_CLOCK = 18        /* the clock model is unknown now; you may call again */
 };
 
 /* The cause of this thread's last error. The text is valid until this thread's next error. */
@@ -142,6 +143,17 @@ int tommy_flush(tommy_sender sender, int timeout_ms);
 /* stats_size is sizeof *stats. */
 int tommy_sender_get_stats(tommy_sender sender, tommy_sender_stats *stats, size_t stats_size);
 
+/* How the sequencer relates this host's clock to its own. It ages, so ask for it at each use. */
+typedef struct tommy_clock {
+	int64_t offset_ns;      /* add this to tommy_now() for the time on the sequencer's clock */
+	double drift_ppm;       /* how fast the offset grows */
+	int64_t uncertainty_ns; /* holds 95% of the errors that probes can see; an asymmetric path adds to it */
+} tommy_clock;
+
+/* Gives TOMMY_ERR_NO_CLOCK while the clock is being measured or is uncertain, between two leaders,
+ * after a second without an answer, and with a sequencer too old to tell it. model_size is sizeof *model. */
+int tommy_sender_get_clock(tommy_sender sender, tommy_clock *model, size_t model_size);
+
 /* Flushes for up to five seconds, logs out, and closes the sender whatever it returns, which may be
  * a rejection that no flush has told of. Queued outcomes can still be taken, and hold the queue's
  * memory until tommy_next_outcome has given TOMMY_ERR_CLOSED. */
@@ -179,6 +191,10 @@ typedef struct tommy_subscriber_config {
 	const char *soup;
 	const char *soup_username;
 	const char *soup_password;
+	/* If set, tommy_next keeps each batch until this long after its latest event, on the sequencer's
+	 * clock, so that subscribers with one hold get it at one instant. At most 1 s. */
+	int64_t hold_ns;
+	tommy_sender clock; /* for hold_ns: the open sender whose model gives the sequencer's time */
 } tommy_subscriber_config;
 
 typedef struct tommy_event {
@@ -203,6 +219,8 @@ typedef struct tommy_batch {
 	uint64_t next;             /* to resume after this batch, subscribe with from = next, and session */
 	char session[16];
 	uint8_t forced; /* a limit on size or span cut the batch, and not the evidence */
+	uint8_t held;   /* tommy_next waited until due */
+	int64_t due;    /* with hold_ns: its instant, on the sequencer's clock */
 } tommy_batch;
 
 typedef struct tommy_subscriber_stats {
@@ -218,6 +236,8 @@ typedef struct tommy_subscriber_stats {
 	uint64_t clashes;    /* other sessions found live on the feed */
 	int64_t last_heard;  /* when tommy_next last read a packet, be it a heartbeat; 0 if never */
 	uint64_t streamed;   /* messages that came first over SoupBinTCP */
+	uint64_t late;       /* batches not held, because they came or were asked for after their instant */
+	uint64_t no_clock;   /* batches not held, for want of a model of the clock that timed them */
 } tommy_subscriber_stats;
 
 /* Opens the sockets. Packets queue from then on. With soup, it waits until a server has taken the

@@ -137,6 +137,10 @@ local f, ingress_malformed = define(ingress, "tommy.", {
     { "rejected_from", "uint64", "Rejected from" },
     { "rejected_to", "uint64", "Rejected to" },
     { "rejection", "uint8", "Rejection", names = { "late", "future", "backwards", "rate", "suspended" } },
+    { "clock_local", "int64", "Clock: the client's time (ns)" },
+    { "clock_reference", "int64", "Clock: the sequencer's time (ns)" },
+    { "clock_drift", "int64", "Clock: drift (2^-40)" },
+    { "clock_uncertainty", "int64", "Clock: uncertainty (ns)" },
     { "reason", "uint8", "Reason", names = { "no such login", "replaced", "unsupported version", "removed" } },
 })
 
@@ -184,6 +188,9 @@ function bodies.Ack(r, tree)
     end
     for _ = 1, rejections do
         r:all(tree, f.rejected_from, f.rejected_to, f.rejection)
+    end
+    if r:left() >= 32 then
+        r:all(tree, f.clock_local, f.clock_reference, f.clock_drift, f.clock_uncertainty)
     end
 end
 

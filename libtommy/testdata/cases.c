@@ -327,6 +327,37 @@ static void over_tcp(void) {
 	OK(tommy_subscriber_close(subscriber));
 }
 
+static void holding(void) {
+	const int64_t millisecond = 1000000;
+	tommy_subscriber_config config = subscriber_config();
+	tommy_subscriber subscriber;
+	config.hold_ns = 1000 * millisecond;
+	FAILS(tommy_subscriber_open(&config, sizeof config, &subscriber), TOMMY_ERR_FAILED, "give a sender");
+	config.clock.id = UINT64_MAX;
+	FAILS(tommy_subscriber_open(&config, sizeof config, &subscriber), TOMMY_ERR_INVALID, "not an open sender");
+	config.clock = open_sender(7, 0);
+	OK(tommy_subscriber_open(&config, sizeof config, &subscriber));
+
+	tommy_clock model;
+	FAILS(tommy_sender_get_clock(config.clock, &model, 8), TOMMY_ERR_INVALID, "model_size");
+	OK(tommy_sender_get_clock(config.clock, &model, sizeof model));
+	CHECK(llabs(model.offset_ns) < 50 * millisecond && model.uncertainty_ns > 0); /* both ends share a clock */
+
+	OK(tommy_send(config.clock, "a", 1, PATIENCE_MS, NULL));
+	const tommy_batch *batch;
+	uint64_t missed = 0;
+	do { /* the earlier cases' batches come first */
+		OK(tommy_next(subscriber, PATIENCE_MS, &batch));
+		missed += !batch->held;
+	} while (batch->events[0].client != 7);
+	CHECK(batch->held && batch->due >= batch->events[0].corrected + config.hold_ns && tommy_now() > batch->due - 50 * millisecond);
+	tommy_subscriber_stats stats;
+	OK(tommy_subscriber_get_stats(subscriber, &stats, sizeof stats));
+	CHECK(stats.late + stats.no_clock == missed);
+	OK(tommy_subscriber_close(subscriber));
+	OK(tommy_sender_close(config.clock));
+}
+
 static void fork_and_signal(void) {
 	tommy_sender sender = open_sender(5, 0);
 	pid_t child = fork();
@@ -364,6 +395,11 @@ static void dead_sequencer(void) {
 	FAILS(tommy_wait(sender, 1, 10, NULL), TOMMY_ERR_TIMEOUT, "not acknowledged");
 	FAILS(tommy_next(subscriber, TOMMY_FOREVER, &batch), TOMMY_ERR_SILENT, "silent");
 	OK(tommy_subscriber_close(subscriber));
+	tommy_clock model;
+	while (tommy_sender_get_clock(sender, &model, sizeof model) == TOMMY_OK) {
+		FAILS(tommy_wait(sender, 1, 50, NULL), TOMMY_ERR_TIMEOUT, "");
+	}
+	FAILS(tommy_sender_get_clock(sender, &model, sizeof model), TOMMY_ERR_NO_CLOCK, "no current model");
 	FAILS(tommy_sender_close(sender), TOMMY_ERR_UNKNOWN_OUTCOME, "may or may not");
 	tommy_outcome outcome;
 	OK(tommy_next_outcome(sender, 0, &outcome));
@@ -388,6 +424,7 @@ int main(int argc, char **argv) {
 	CASE(bad_arguments)
 	CASE(closing)
 	CASE(over_tcp)
+	CASE(holding)
 	CASE(fork_and_signal)
 	CASE(dead_sequencer)
 	return 2;

@@ -160,7 +160,8 @@ func (m *Machine) onStandby(l *link, ack *wire.Ack) {
 		m.paused, m.source = ack.Notice&wire.Paused != 0, ack.Source
 	}
 	if ack.Notice&wire.Leading != 0 {
-		m.dropLogin(l, idle) // a new login settles the numbering with the new leader
+		m.clock = wire.Clock{} // it was against the last leader's
+		m.dropLogin(l, idle)   // a new login settles the numbering with the new leader
 	}
 }
 

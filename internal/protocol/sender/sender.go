@@ -78,6 +78,7 @@ type Machine struct {
 	state             wire.State // at the active link
 	paused            bool
 	source            wire.Source
+	clock             wire.Clock // from the active link
 	reports           uint64
 	heartbeatInterval int64
 	nextHeartbeat     int64
@@ -137,6 +138,14 @@ func (m *Machine) Paused() bool { return m.paused && m.State() != wire.Offline }
 
 // Source returns where the sequencer takes this client's window from.
 func (m *Machine) Source() wire.Source { return m.source }
+
+// Clock returns this client's clock as the sequencer that takes its events last told it.
+func (m *Machine) Clock(now int64) wire.Clock {
+	if m.active == nil || now-m.active.heardAt > offlineSilence {
+		return wire.Clock{}
+	}
+	return m.clock
+}
 
 // Report sends a wire.Report in each login.
 func (m *Machine) Report(bias int64, window []int64) {

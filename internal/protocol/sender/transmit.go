@@ -121,7 +121,7 @@ func (m *Machine) onAck(l *link, body []byte, now int64) bool {
 	if l.phase == loggingIn && !m.completeLogin(l, ack) || l != m.active || ack.Received > m.sent {
 		return false
 	}
-	m.checkingReplica = false
+	m.checkingReplica, m.clock = false, ack.Clock
 	m.state, m.paused, m.limit = ack.State, ack.Notice&wire.Paused != 0, ack.Limit
 	m.source, m.flow.share = ack.Source, max(uint64(ack.Flight), 1)
 	m.buffer = min(int(ack.Buffer), m.store.size)

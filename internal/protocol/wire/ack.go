@@ -89,6 +89,7 @@ type Ack struct {
 	RejectionCount  uint8
 	Gaps            [MaxGaps]Range
 	Rejections      [MaxRejections]Rejection
+	Clock           Clock
 }
 
 const (
@@ -113,7 +114,7 @@ func AppendAck(dst []byte, client uint16, token uint64, ack *Ack) []byte {
 	for _, rejection := range ack.Rejections[:ack.RejectionCount] {
 		dst = append(appendRange(dst, rejection.Range), byte(rejection.Reason))
 	}
-	return dst
+	return appendClock(dst, &ack.Clock)
 }
 
 // ParseAck reads an Ack into ack.
@@ -143,6 +144,7 @@ func ParseAck(body []byte, ack *Ack) bool {
 		ack.Rejections[i] = Rejection{parseRange(lists), RejectReason(lists[rangeSize])}
 		lists = lists[rejectionSize:]
 	}
+	ack.Clock = parseClock(lists)
 	return ack.Done <= ack.Received && ack.Received <= MaxNumber
 }
 

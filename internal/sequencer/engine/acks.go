@@ -59,6 +59,7 @@ type flightMeter struct {
 type acker struct {
 	*common
 	network Network
+	models  *clockModels
 	stash   *stashPool
 	sweep   *sweeper
 	waiting []*client // those that asked for an Ack when done
@@ -69,9 +70,9 @@ type acker struct {
 	scratch []byte
 }
 
-func newAcker(shared *common, network Network, stash *stashPool, sweep *sweeper) acker {
+func newAcker(shared *common, network Network, models *clockModels, stash *stashPool, sweep *sweeper) acker {
 	return acker{
-		common: shared, network: network, stash: stash, sweep: sweep, waiting: make([]*client, 0, wire.MaxClient),
+		common: shared, network: network, models: models, stash: stash, sweep: sweep, waiting: make([]*client, 0, wire.MaxClient),
 		flight: flightMeter{allowed: shared.config.Flight}, signer: mac.NewSigner(), scratch: make([]byte, 0, wire.MaxDatagram),
 	}
 }
@@ -208,6 +209,7 @@ func (a *acker) sendAck(c *client, notice wire.Notice) {
 			ack.RejectionCount++
 		}
 	}
+	ack.Clock = a.models.epoch.ClockOf(c.id, c.login.token)
 	a.totals.Acks++
 	if ack.GapCount > 0 {
 		a.totals.GapReports++

@@ -100,7 +100,7 @@ func New(config Config, committed *ledger.Ledger, first *Epoch, network Network,
 	shared, stash := &e.common, newStashPool(config.Stash)
 	e.sweep = sweeper{last: now, busyAt: now}
 	e.models = clockModels{common: shared, clocks: clocks, epoch: first}
-	e.acker = newAcker(shared, network, stash, &e.sweep)
+	e.acker = newAcker(shared, network, &e.models, stash, &e.sweep)
 	e.floor = newFloor(shared)
 	e.liveness = liveness{common: shared, floor: &e.floor, models: &e.models, acker: &e.acker, hold: newHoldTimer(config.MaxHold, now), asker: asker{target: never}}
 	e.releaser = releaser{common: shared, floor: &e.floor, ranked: make([]core.Ranked, 0, max(config.MaxBatch, minRelease))}
