@@ -32,7 +32,7 @@ As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it 
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&config.Quick, "quick", false, "short rounds, in about a minute instead of six")
-	flags.StringSliceVar(&config.Only, "only", nil, "only these `parts`: core, throughput, delay, latency, cost, catchup")
+	flags.StringSliceVar(&config.Only, "only", nil, "only these `parts`: core, throughput, delay, latency, cost, catchup, spread")
 	flags.StringVar(&config.Plot, "plot", "", "draw latency against load into this .svg or .png `file`")
 	flags.Var(&config.Deadline, "deadline", "the sequencer's longest `wait` for a silent gateway: a duration, auto or off; the latency part has none")
 	asJSON := flags.Bool("json", false, "print one JSON object")
@@ -62,6 +62,11 @@ As root it uses AF_XDP in namespaces of its own; otherwise loopback UDP. Run it 
 				return err
 			}
 			return delaybench.Relay(feed, args[1], cmd.OutOrStdout())
+		},
+	}, &cobra.Command{
+		Use: "subscriber PLAN", Short: "Run one of the benchmark's subscribers", Hidden: true, Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return delaybench.Subscriber(cmd.Context(), args[0], cmd.OutOrStdout())
 		},
 	}, &cobra.Command{
 		Use: "gateway PLAN", Short: "Run one process of the benchmark's senders", Hidden: true, Args: cobra.ExactArgs(1),

@@ -3,6 +3,7 @@ package bench
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
@@ -14,6 +15,7 @@ import (
 func newSimCommand() *cobra.Command {
 	config, asJSON := sim.Default(), false
 	report := simreport.Options{Seeds: 5}
+	var hold time.Duration
 	cmd := &cobra.Command{
 		Use:   "sim",
 		Short: "Simulate clocks and a network, and score the fairness of six ways to order",
@@ -28,6 +30,12 @@ func newSimCommand() *cobra.Command {
 				return writeSimReport(cmd, config, report)
 			case cmd.Flags().Changed("seeds"):
 				return errors.New("--seeds is for --report; choose a single run's seed with --seed")
+			case cmd.Flags().Changed("hold"):
+				delivery, err := sim.Deliver(cmd.Context(), config, hold)
+				if err != nil {
+					return err
+				}
+				return printLoadReport(cmd.OutOrStdout(), delivery, asJSON)
 			}
 			results, err := sim.Run(cmd.Context(), config.World, config.Load)
 			if err != nil {
@@ -40,7 +48,11 @@ func newSimCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.Flags().StringVar(&report.Dir, "report", "", "redo the Tommy paper's experiments, and write plots and CSV to this `folder`")
 	cmd.Flags().IntVar(&report.Seeds, "seeds", report.Seeds, "seeds to average in a report, from --seed up")
+	cmd.Flags().DurationVar(&hold, "hold", 0, "in place of the order, measure the spread between subscribers that hold each batch this long")
 	addSimFlags(cmd, &config)
+	for _, other := range []string{"report", "gap", "deadline"} {
+		cmd.MarkFlagsMutuallyExclusive("hold", other)
+	}
 	cmd.MarkFlagsMutuallyExclusive("report", "json")
 	cmd.MarkFlagsMutuallyExclusive("report", "gap")
 	cmd.MarkFlagsMutuallyExclusive("report", "deadline")
