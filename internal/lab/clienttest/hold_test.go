@@ -17,7 +17,7 @@ import (
 func skewedSite(t *testing.T, servers int, flags ...string) (*site, *client.Sender) {
 	t.Parallel()
 	built.Do(func() { program = testenv.Build(t, scratch) })
-	r, err := rig.New(rig.Config{Program: program, Servers: servers, Settings: "allow_keyless = true\nclocks.max_uncertainty = \"50ms\"\nordering.max_hold = \"250ms\""})
+	r, err := rig.New(rig.Config{Program: program, Servers: servers, Clients: 1, Settings: "clocks.max_uncertainty = \"50ms\"\nordering.max_hold = \"250ms\""})
 	must(t, err)
 	t.Cleanup(func() { must(t, r.Close()) })
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
@@ -26,8 +26,10 @@ func skewedSite(t *testing.T, servers int, flags ...string) (*site, *client.Send
 		server.Flags = append([]string{fmt.Sprintf("--drill-clock-skew=%ds", server.Number)}, flags...)
 	}
 	must(t, rig.Start(ctx, r.Servers...))
-	s := &site{Rig: r, t: t, ctx: ctx, server: r.Servers[0]}
-	return s, s.dial()
+	sender, err := client.Dial(ctx, client.SenderConfig{Sequencers: r.Sequencers(), Client: 1, Key: r.Secrets[1]})
+	must(t, err)
+	t.Cleanup(func() { _ = sender.Close() })
+	return &site{Rig: r, t: t, ctx: ctx}, sender
 }
 
 func TestClockModelFollowsTheLeader(t *testing.T) {
