@@ -6,9 +6,12 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
+	"time"
 
+	"example.com/tommy/internal/clock"
 	"example.com/tommy/internal/lab/netlab"
 	"example.com/tommy/internal/lab/testenv"
+	"example.com/tommy/internal/protocol/pdelay"
 )
 
 // portLab is a Prober on a given port and a Responder, in two namespaces.
@@ -141,4 +144,34 @@ func TestSinglePortsThatGoUnansweredAreGivenUp(t *testing.T) {
 	if !r.open || lost != 2*Ports/8 {
 		t.Errorf("%d probes went to the 8 dead ports; the others are in use: %v", lost, r.open)
 	}
+}
+
+// The client is played by the test, which adds to each direction a detour that depends on the port.
+// No port is short both ways, so each alone would put the clock 1 ms out.
+func TestLiveProbesCombineUnequalPaths(t *testing.T) {
+	t.Parallel()
+	const detour = 2 * time.Millisecond
+	p, client := startProber(t, ProberConfig{Interval: quickly}), newPlainEnd(t)
+	p.Add(client.peer())
+	data := make([]byte, pdelay.Size)
+	eventually(t, "the clock is known within 200 µs", func() bool {
+		_ = client.SetReadDeadline(time.Now().Add(20 * time.Second))
+		_, from, err := client.ReadFromUDPAddrPort(data)
+		arrived := clock.Now()
+		m, malformed := pdelay.Parse(data)
+		if err != nil || malformed != nil {
+			t.Fatal(err, malformed)
+		}
+		out, back := int64(detour), int64(0)
+		if from != p.LocalAddr() && from.Port()%4 == 0 {
+			out, back = back, out
+		}
+		time.Sleep(detour)
+		response, followUp := m, m
+		response.Type, response.Time = pdelay.Response, arrived+out
+		followUp.Type, followUp.Time = pdelay.FollowUp, clock.Now()-back
+		client.send(from, sealed(response, testKey), sealed(followUp, testKey))
+		e, now := p.Estimates(nil)[0], clock.Now()
+		return e.Usable && time.Duration(e.Delay) < detour/8 && time.Duration(miss(e, now, now)).Abs() < detour/10
+	})
 }
