@@ -10,6 +10,7 @@ import (
 	"example.com/tommy/internal/protocol/mold"
 	"example.com/tommy/internal/store/journal"
 	"example.com/tommy/internal/store/ledger"
+	"example.com/tommy/internal/tools/inspect"
 )
 
 func TestExplainSaysWhetherAnOrderIsCertain(t *testing.T) {
@@ -72,6 +73,13 @@ func TestExplainSaysWhetherAnOrderIsCertain(t *testing.T) {
 	} {
 		if got, err := Explain(t.Context(), dir, strings.Fields(events), nil); err != nil || !strings.Contains(got, want) {
 			t.Errorf("%s: %v\n%s\nwant %s", events, err, got, want)
+		}
+	}
+	for format, want := range map[string]string{"text": "software stamps  bound -400 to +600 ns\n", "jsonl": `"high":600,"low":-400`} {
+		var dump strings.Builder
+		_, err := inspect.Dump(t.Context(), dir, &dump, inspect.DumpOptions{Format: format, Notes: true})
+		if err != nil || strings.Count(dump.String(), want) != 5 {
+			t.Errorf("want five bounds in the dump: %v\n%s", err, &dump)
 		}
 	}
 }
