@@ -105,16 +105,21 @@ func (b *bank) weigh(alone bool) {
 }
 
 // belief blends the filters at a reference time.
-func (b *bank) belief(at int64) (blend belief) {
-	best := b.filters[b.best]
-	best.advance(seconds(at - b.at))
+func (b *bank) belief(at int64) belief {
+	return mix(b.filters[:], b.weights[:], b.best, seconds(at-b.at))
+}
+
+// mix blends filters, dt seconds on, by weights that sum to 1. What they differ by counts as error.
+func mix(filters []kalman, weights []float64, heaviest int, dt float64) (blend belief) {
+	best := filters[heaviest]
+	best.advance(dt)
 	var shift, squares [states]float64 // from the best
-	for i, weight := range b.weights {
+	for i, weight := range weights {
 		if weight == 0 {
 			continue
 		}
-		f := b.filters[i]
-		f.advance(seconds(at - b.at))
+		f := filters[i]
+		f.advance(dt)
 		for j := range states {
 			apart := f.x[j] - best.x[j]
 			shift[j] += weight * apart

@@ -3,6 +3,7 @@
 //
 // Such a filter can lock on to a wrong answer, which the band of package envelope cannot. So
 // the band starts it, checks it at every exchange, and stands in whenever the two disagree.
+// Where delays have no sharp floor, an average of all probes is blended in.
 // It is deterministic, and allocates nothing.
 package track
 
@@ -50,6 +51,7 @@ type Fix struct {
 type Tracker struct {
 	envelope  envelope.Filter
 	bank      bank
+	average   average
 	agreed    bool // between bank and envelope
 	lowFloors int  // checks in a row at which the bank's floor lay under the band's
 
@@ -71,7 +73,10 @@ func (t *Tracker) Add(points [2]envelope.Point) {
 	if t.Count() < firstReplay {
 		return
 	}
-	if t.replayed > 0 {
+	if t.Count() == firstReplay {
+		t.average.start(t.Band(), t.ring[:firstReplay])
+	} else {
+		t.average.add(points)
 		t.bank.add(points, false)
 		t.check()
 	}
@@ -125,5 +130,5 @@ func (t *Tracker) At(now int64) Fix {
 	early := warmUp / float64(max(t.Count(), warmUp))
 	fix.Deviation *= 1 + warmUpMargin*early*early
 	fix.Correction = band.Base + int64(math.Round(correction))
-	return fix
+	return t.average.improve(now, fix)
 }
