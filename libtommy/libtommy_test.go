@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -138,8 +139,13 @@ func BenchmarkSend(b *testing.B) {
 	defer sender.Close()
 
 	const burstsInTurn = 20
-	for _, sends := range []int{1, 16} {
-		b.Run(fmt.Sprint("burst=", sends), func(b *testing.B) {
+	for name, sends := range map[string]int{"alone": 1, "alone-on-own-thread": 1, "burst": 16} {
+		b.Run(name, func(b *testing.B) {
+			// A free goroutine resumes on the thread that has just read the Ack. A C caller is woken on its own.
+			if name == "alone-on-own-thread" {
+				runtime.LockOSThread()
+				defer runtime.UnlockOSThread()
+			}
 			var fromGo, fromC []time.Duration
 			ctx, payload := b.Context(), make([]byte, 64)
 			for b.Loop() {
