@@ -182,8 +182,7 @@ class Gateway : public FIX::NullApplication {
   std::map<uint64_t, Order> pending_;  // by event number
 };
 
-// A handler and not sigwait, since libtommy's threads began before main could block a signal.
-// They have small stacks, so a handler needs SA_ONSTACK.
+// A handler may run while its thread is inside libtommy, on a small stack, so it needs SA_ONSTACK.
 void stopOnSignal() {
   struct sigaction action {};
   action.sa_handler = [](int /*signal*/) { stopping = true; };
