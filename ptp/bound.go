@@ -2,6 +2,7 @@ package ptp
 
 import (
 	"math"
+	"time"
 
 	"example.com/tommy/internal/clock"
 	"example.com/tommy/ptp/internal/envelope"
@@ -20,6 +21,7 @@ const (
 	// slews it. Such a clock is allowed slewedWander, and so is one that is hardly known yet.
 	greatestSeen = 100
 	slewedWander = 5000
+	slewMemory   = int64(10 * time.Minute)
 	// spans is how many stretches of the past, each twice as long as the last, give a point.
 	spans = 10
 )
@@ -65,6 +67,18 @@ func reach(own, opposite []limit, wander float64) (most, rate float64) {
 	return most, rate
 }
 
+// allowedWander remembers a slew, since a clock that has just been restless is likely to be so again.
+func (e *Estimator) allowedWander(now int64) float64 {
+	seen := e.tracker.Wander()
+	if seen > greatestSeen && !math.IsInf(seen, 1) {
+		e.restlessUntil = now + slewMemory
+	}
+	if seen > greatestSeen || e.restlessUntil != 0 && now < e.restlessUntil {
+		return slewedWander
+	}
+	return max(leastWander, wanderMargin*seen)
+}
+
 // bound assumes nothing of the path, and of the clock only a limit on its wander. It is unknown
 // while a step is suspected. shift is what the model adds to the fix.
 func (e *Estimator) bound(now int64, fix track.Fix, shift int64) Bound {
@@ -74,11 +88,7 @@ func (e *Estimator) bound(now int64, fix track.Fix, shift int64) Bound {
 	if len(requests) == 0 || len(replies) == 0 || e.guard.alarmed() || e.reversed > 0 {
 		return Bound{}
 	}
-	seen := e.tracker.Wander()
-	wander := max(leastWander, wanderMargin*seen)
-	if seen > greatestSeen {
-		wander = slewedWander
-	}
+	wander := e.allowedWander(now)
 	below, falling := reach(requests, replies, wander)
 	above, rising := reach(replies, requests, wander)
 	// Limits that contradict each other show that the clock wandered more than was allowed.

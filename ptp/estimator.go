@@ -75,6 +75,8 @@ type Estimator struct {
 	began    int64    // T1 of the first exchange in the tracker
 	newest   Exchange // the last one that was in order
 	reversed int      // exchanges since then that suggest a step back of the reference
+
+	restlessUntil int64 // see allowedWander
 }
 
 type outcome int
