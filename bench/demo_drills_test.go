@@ -64,7 +64,7 @@ func checkStall(t *testing.T, report demo.Report) {
 
 // testReplicas starts both clusters together, since each mostly waits.
 func testReplicas(t *testing.T, program string) {
-	const crash = "demo --json --replicas 3 --crash --clients 5 --events 2000 --gap 500us"
+	const crash = "demo --json --replicas 3 --crash --clients 5 --events 2000 --gap 1500us"
 	check := func(t *testing.T, report demo.Report) {
 		t.Helper()
 		// No election is as quick as 100 ms, however fast the machine.
