@@ -56,7 +56,8 @@ test:
 # Runs the data-path tests on Debian's kernels, under QEMU. To run fewer:
 #   make test-kernels KERNELS=6.1 KERNEL_TESTS='./dataplane -run VLAN'
 KERNELS ?= 6.1 6.12
-KERNEL_TESTS ?= ./bpf ./dataplane ./internal/lab/netemtest ./internal/tools/doctor
+# TestPeer needs nft, which the guest lacks. It runs in make test.
+KERNEL_TESTS ?= ./bpf ./dataplane ./internal/lab/netemtest ./internal/tools/doctor -skip '^TestPeer$$'
 test-kernels: build
 	for kernel in $(KERNELS); do \
 		TOMMY_PROGRAM="$(abspath $(BIN))/tommy" $(GO) test -count 1 -exec "'$(CURDIR)/.ci/guest' $$kernel" $(KERNEL_TESTS) || exit; \
