@@ -41,11 +41,11 @@ install-libtommy: libtommy
 deb-libtommy: libtommy
 	sh deploy/debian/libtommy.sh "$(BIN)" "$(DIST)" "$(VERSION)"
 
-# Checks the C. tommy.c includes a header that cgo writes.
+# Checks the C. tommy.c includes a header that cgo writes, in a folder that ./... passes over.
 lint-libtommy:
-	mkdir -p "$(BIN)/cgo"
-	cd libtommy && $(GO) tool cgo -objdir "$(abspath $(BIN))/cgo" $$(ls *.go | grep -v _test)
-	clang-tidy --quiet libtommy/tommy.c libtommy/testdata/*.c -- -Wall -Wextra -Ilibtommy -isystem "$(BIN)/cgo"
+	mkdir -p "$(BIN)/_cgo"
+	cd libtommy && $(GO) tool cgo -objdir "$(abspath $(BIN))/_cgo" $$(ls *.go | grep -v _test)
+	clang-tidy --quiet libtommy/tommy.c libtommy/testdata/*.c -- -Wall -Wextra -Ilibtommy -isystem "$(BIN)/_cgo"
 
 demo: build
 	bin/tommy demo

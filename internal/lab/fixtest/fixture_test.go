@@ -1,4 +1,4 @@
-package fix_test
+package fixtest
 
 import (
 	"fmt"
@@ -16,8 +16,10 @@ import (
 )
 
 const (
-	patience = 30 * time.Second
-	clientID = 7 // as in gateway.cfg
+	patience   = 30 * time.Second
+	root       = "../../.."
+	exampleDir = root + "/examples/fix"
+	clientID   = 7 // as in gateway.cfg
 )
 
 func check(t *testing.T, err error) {
@@ -34,15 +36,15 @@ func build(t *testing.T) string {
 		testenv.Missing(t, "needs libquickfix-dev")
 	}
 	// go test would otherwise reuse its result after a change to a file that only make reads.
-	for _, sources := range []string{".", "../../libtommy"} {
+	for _, sources := range []string{exampleDir, root + "/libtommy"} {
 		_, err := os.ReadDir(sources)
 		check(t, err)
 	}
 	dir := t.TempDir()
 	testenv.Build(t, dir)
 	for _, args := range [][]string{
-		{"-C", "../..", "install-libtommy", "BIN=" + filepath.Join(dir, "build"), "PREFIX=" + dir},
-		{"-j2", "OUT=" + dir, "CXXFLAGS=-O0"},
+		{"-C", root, "install-libtommy", "BIN=" + filepath.Join(dir, "build"), "PREFIX=" + dir},
+		{"-C", exampleDir, "-j2", "OUT=" + dir, "CXXFLAGS=-O0"},
 	} {
 		cmd := exec.CommandContext(t.Context(), testenv.Tool(t, "make"), args...)
 		cmd.Env = append(os.Environ(), "PKG_CONFIG_PATH="+filepath.Join(dir, "lib/pkgconfig"))
@@ -89,7 +91,7 @@ func newSite(t *testing.T, programs string) *site {
 
 // spawn starts a program with the example's own settings, changed only in paths and addresses.
 func (s *site) spawn(t *testing.T, name string, environment ...string) *rig.Process {
-	example, err := os.ReadFile(name + ".cfg")
+	example, err := os.ReadFile(filepath.Join(exampleDir, name+".cfg"))
 	check(t, err)
 	settings := strings.NewReplacer("fix-store", s.Path("fix-store"), "127.0.0.1:7400", s.sequencer.Listen.String(),
 		"#TommyKeyFile=keys/7.key", "TommyKeyFile="+keys.Path(s.Keys, clientID)).Replace(string(example))
