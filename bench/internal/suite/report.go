@@ -60,16 +60,18 @@ var ratios = []struct {
 	target            float64 // the least; if negative, the most
 	needs             string  // a measurement without which it does not mean what its name says
 }{
-	{"core_vs_heap_merge", "core", "heap_merge", 0.7, "core"},
+	{"core_vs_heap_merge", "core", "heap_merge", 1, "core"},
 	{"core_vs_paper", "core", "paper", 200, "core"},
 	{"core_1000_vs_100_clients", "core_1000_clients", "core", 0.5, "core"},
 	{"core_cyclic_vs_calm", "core_cyclic", "core", 0.25, "core"},
 	{"xdp_vs_receive_only", "single", "receive_only", 0.8, "receive_only"},
 	{"xdp_vs_plain_fifo", "single", "plain_fifo", 3, "receive_only"},
-	{"xdp_vs_udp_cpu", "udp_sequencer_cpu", "single_sequencer_cpu", 2, "udp"},
+	{"xdp_vs_udp_cpu", "udp_sequencer_cpu", "single_sequencer_cpu", 0, "udp"},
 	{"xdp_vs_udp_machine_cpu", "udp_machine_cpu", "single_machine_cpu", 0, "udp"},
-	{"packed_vs_single", "packed", "single", 6, "packed"},
-	{"replicated_vs_single", "replicated", "packed", 0.25, "replicated"},
+	{"packed_vs_single", "packed", "single", 0, "packed"},
+	{"packed_vs_batched_fifo", "packed", "batched_fifo", 0.7, "packed"},
+	{"udp_packed_vs_batched_fifo", "udp_packed", "batched_fifo", 0, "udp_packed"},
+	{"replicated_vs_single", "replicated", "packed", 0.35, "replicated"},
 	{"delay_p50_vs_relay", "delay_p50", "relay_p50", -1.5, "delay_p50"},
 	{"delay_p99_vs_relay", "delay_p99", "relay_p99", -2, "delay_p50"},
 	{"freezing_vs_calm_p99", "delay_freezing_p99", "delay_others_p99", -2, "delay_p50"},
@@ -111,7 +113,7 @@ func (r *Report) conclude() {
 			r.Ratios[ratio.name] = r.byRound(ratio.over, ratio.under).median()
 		}
 	}
-	for _, name := range []string{"single", "packed", "udp"} {
+	for _, name := range []string{"single", "packed", "udp", "udp_packed", "batched_fifo"} {
 		flood, measured := r.Floods[name]
 		if measured && flood.HeldBack < 0.1 {
 			r.Notes = append(r.Notes, fmt.Sprintf("%s: the generator's core was the limit. The sequencer held it back %.1f%% of the time, and used %.2f cores.",

@@ -114,15 +114,22 @@ func (s *suite) measure(kind wirebench.Kind, load wirebench.Load) (wirebench.Out
 }
 
 func (s *suite) flood(name string, kind wirebench.Kind, pack int) error {
-	load := wirebench.Load{Pack: pack}
-	if pack > 1 {
-		// Packed flights take longer to open up, and replicas longer still.
-		load.WarmUp, load.Duration = 3*s.scale, s.scale
-		if s.Quick {
-			load.WarmUp /= 2
-		}
+	load := wirebench.Load{Pack: pack, WarmUp: s.scale / 2, Duration: 5 * s.scale}
+	if pack > 1 && kind != wirebench.BatchedFIFO {
+		load.WarmUp = 3 * s.scale // packed flights take longer to open up, and replicas longer still
+	}
+	if s.Quick {
+		load.WarmUp, load.Duration = max(load.WarmUp, s.scale)/2, s.scale
 	}
 	outcome, err := s.measure(kind, load)
+	// The generator keeps its promises, so only a deadline excuses late events, and only within the budget.
+	allowed := config.Default().Ordering.LateBudget
+	if s.Deadline == (config.Deadline{}) {
+		allowed = 0
+	}
+	if err == nil && outcome.Flagged > allowed {
+		err = fmt.Errorf("%s: %.2g%% of the events were flagged late or uncertain, so its rate is not that of a fair order; run it on a quiet machine", name, 100*outcome.Flagged)
+	}
 	s.report.add(name, "events/s", outcome.Rate)
 	s.report.Floods[name] = outcome
 	if kind == wirebench.XDP || kind == wirebench.UDP {
@@ -138,14 +145,15 @@ func (s *suite) throughput() error {
 		kind wirebench.Kind
 		pack int
 	}
-	floods := []flood{{"single", s.product(), 1}, {"plain_fifo", wirebench.PlainFIFO, 1}, {"packed", s.product(), 16}}
+	floods := []flood{{"single", s.product(), 1}, {"plain_fifo", wirebench.PlainFIFO, 1}, {"packed", s.product(), 16}, {"batched_fifo", wirebench.BatchedFIFO, 16}}
 	if !s.setup.Loopback {
-		floods = append(floods, flood{"receive_only", wirebench.ReceiveOnly, 1}, flood{"udp", wirebench.UDP, 1})
+		floods = append(floods, flood{"receive_only", wirebench.ReceiveOnly, 1}, flood{"udp", wirebench.UDP, 1}, flood{"udp_packed", wirebench.UDP, 16})
 	}
 	// Replicas take long to start, so a quick run measures them once.
 	replicated := flood{"replicated", wirebench.Replicated, 16}
-	for round := range s.rounds {
-		fmt.Fprintf(s.Progress, "measuring throughput, round %d of %d\n", round+1, s.rounds)
+	const rounds = 3
+	for round := range rounds {
+		fmt.Fprintf(s.Progress, "measuring throughput, round %d of %d\n", round+1, rounds)
 		for _, f := range append(floods, replicated) {
 			if f == replicated && s.Quick && round > 0 {
 				continue

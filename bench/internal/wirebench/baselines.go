@@ -41,6 +41,8 @@ func Baseline(kind Kind, listen, group netip.AddrPort, link string, input io.Rea
 			failed <- receiveOnly(listen, &count, ready)
 		case PlainFIFO:
 			failed <- plainFIFO(listen, group, link, ready)
+		case BatchedFIFO:
+			failed <- batchedFIFO(listen, group, link, ready)
 		default:
 			failed <- fmt.Errorf("no baseline is called %q", kind)
 		}
@@ -94,31 +96,90 @@ func plainFIFO(listen, group netip.AddrPort, link string, ready func(fmt.Stringe
 		return err
 	}
 	ready(conn.LocalAddr())
-	session, next := mold.NewSession(clock.Now(), mold.Session{}), uint64(1)
-	in, out, blocks := make([]byte, wire.MaxDatagram), make([]byte, mold.MaxPacket), make([]byte, 0, 64<<10)
-	var packer feed.Packer
+	var numbers numberer
+	in, out := make([]byte, wire.MaxDatagram), make([]byte, mold.MaxPacket)
 	for {
 		size, _, err := conn.ReadFromUDPAddrPort(in)
 		if err != nil {
 			return err
 		}
-		header, body, _ := wire.Split(in[:size])
-		var events wire.Events
-		if header.Type != wire.TypeEvents || !wire.ParseEvents(body, &events) {
-			continue
-		}
-		event := feed.Event{Flags: feed.First | feed.Last, Client: header.Client, Number: events.First, Rank: next - 1}
-		for blocks = blocks[:0]; len(events.Records) > 0; event.Number, event.Rank = event.Number+1, event.Rank+1 {
-			event.Timestamp, event.Payload, events.Records = wire.NextRecord(events.Records)
-			blocks = feed.AppendEvent(blocks, &event)
-		}
-		for packer.Reset(session, next, blocks); packer.More(); {
+		numbers.add(in[:size])
+		for packer := numbers.take(); packer.More(); {
 			if _, err := conn.WriteToUDPAddrPort(out[:packer.Next(out)], group); err != nil {
 				return err
 			}
 		}
-		next += uint64(events.Count)
 	}
+}
+
+// batchedFIFO is plainFIFO at its best: recvmmsg, full feed packets, and sendmmsg with segmentation offload.
+func batchedFIFO(listen, group netip.AddrPort, link string, ready func(fmt.Stringer)) error {
+	port, err := dataplane.Open(dataplane.Config{Listen: listen, Interface: link, Offload: true})
+	if err != nil {
+		return err
+	}
+	to, err := port.Resolve(group)
+	if err != nil {
+		return err
+	}
+	ready(port.LocalAddr())
+	var numbers numberer
+	var in [256]dataplane.Packet
+	buffers := make([][mold.MaxPacket]byte, len(in))
+	out := make([]dataplane.Packet, 0, len(buffers))
+	for queue := port.Queues()[0]; ; {
+		n, err := queue.Receive(in[:])
+		for _, packet := range in[:n] {
+			numbers.add(packet.Data)
+		}
+		for packer := numbers.take(); err == nil && packer.More(); {
+			for out = out[:0]; packer.More() && len(out) < len(buffers); {
+				buffer := buffers[len(out)][:]
+				out = append(out, dataplane.Packet{Data: buffer[:packer.Next(buffer)], Addr: to})
+			}
+			for rest, taken := out, 0; len(rest) > 0 && err == nil; rest = rest[taken:] {
+				taken, err = queue.Send(rest)
+			}
+		}
+		if err != nil {
+			return err
+		}
+		if n < burst/2 {
+			// Being woken for each datagram would cost the generator's core.
+			_ = unix.Nanosleep(&unix.Timespec{Nsec: 50_000}, nil)
+		}
+	}
+}
+
+// numberer turns events into the feed's messages, each a batch of its own, in order of arrival.
+type numberer struct {
+	session      mold.Session
+	taken, added uint64
+	blocks       []byte
+}
+
+func (n *numberer) add(datagram []byte) {
+	header, body, _ := wire.Split(datagram)
+	var events wire.Events
+	if header.Type != wire.TypeEvents || !wire.ParseEvents(body, &events) {
+		return
+	}
+	event := feed.Event{Flags: feed.First | feed.Last, Client: header.Client, Number: events.First, Rank: n.added}
+	for ; len(events.Records) > 0; event.Number, event.Rank = event.Number+1, event.Rank+1 {
+		event.Timestamp, event.Payload, events.Records = wire.NextRecord(events.Records)
+		n.blocks = feed.AppendEvent(n.blocks, &event)
+	}
+	n.added = event.Rank
+}
+
+// take returns what was added since the last time. It is valid until the next add.
+func (n *numberer) take() (packer feed.Packer) {
+	if n.session == (mold.Session{}) {
+		n.session = mold.NewSession(clock.Now(), mold.Session{})
+	}
+	packer.Reset(n.session, n.taken+1, n.blocks)
+	n.taken, n.blocks = n.added, n.blocks[:0]
+	return packer
 }
 
 func clientIDs(clients int) (ids []uint16) {

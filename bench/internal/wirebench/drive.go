@@ -158,7 +158,7 @@ func (r *run) read() (now reading, err error) {
 	return now, errors.Join(errs[:]...)
 }
 
-// awaitDelivery insists that the product delivers each event. A baseline gets time to empty its queue.
+// awaitDelivery insists on each event from a lossless sequencer. Any other gets time to empty its queue.
 func (r *run) awaitDelivery(ctx context.Context, phase *atomic.Int32) error {
 	previous, still := uint64(0), 0
 	return await(ctx, "every event to be delivered", func() bool {
@@ -166,7 +166,7 @@ func (r *run) awaitDelivery(ctx context.Context, phase *atomic.Int32) error {
 		if still++; delivered != previous {
 			previous, still = delivered, 0
 		}
-		return phase.Load() == finished && delivered == r.generator.sent.Load() || !r.kind.product() && still > 20
+		return phase.Load() == finished && delivered == r.generator.sent.Load() || !r.kind.lossless() && still > 20
 	})
 }
 

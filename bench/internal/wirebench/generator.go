@@ -21,6 +21,8 @@ const (
 	Payload    = 32
 	burst      = 64
 	timedBurst = 8 // so that a datagram does not wait long behind others in the generator
+	// maxBacklog is the events that may be on their way through a baseline. They fit its socket's buffer.
+	maxBacklog = 16 << 10
 	never      = math.MaxInt64
 )
 
@@ -40,7 +42,9 @@ type generator struct {
 	incoming [burst]dataplane.Packet
 	to       []dataplane.Addr
 	acker    *acker // nil against the product
-	err      error
+	// delivered, if set, stands in for a baseline's flow control, so that no time goes on events that it drops.
+	delivered *atomic.Uint64
+	err       error
 
 	now       int64
 	present   int64 // each event before this time has been issued
@@ -163,9 +167,10 @@ func (g *generator) flood() (wake int64) {
 	}
 	events, sent := int64(burst*g.load.Pack), uint64(0)
 	gap := (g.now - g.present) / events
+	full := g.delivered != nil && g.sent.Load()-g.delivered.Load() > maxBacklog
 	for range events {
 		g.present += gap
-		if m := g.anyClient(); m.Unsent() < g.load.Pack && m.HasRoom(Payload) {
+		if m := g.anyClient(); !full && m.Unsent() < g.load.Pack && m.HasRoom(Payload) {
 			g.issue(m)
 			sent++
 		}

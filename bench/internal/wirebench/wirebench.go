@@ -30,9 +30,13 @@ const (
 	Replicated  Kind = "replicated" // three replicas, on AF_XDP unless on loopback
 	ReceiveOnly Kind = "receive-only"
 	PlainFIFO   Kind = "plain-fifo"
+	BatchedFIFO Kind = "batched-fifo"
 )
 
 func (k Kind) product() bool { return k == XDP || k == UDP || k == Replicated }
+
+// lossless reports whether a run fails if an event is missing.
+func (k Kind) lossless() bool { return k.product() || k == BatchedFIFO }
 
 // Load says what to offer.
 type Load struct {
@@ -156,7 +160,10 @@ func (r *run) openGenerator() error {
 }
 
 func (r *run) openSink() (err error) {
-	r.sink = &sink{exact: r.kind.product(), sent: &r.generator.sent}
+	r.sink = &sink{exact: r.kind.lossless(), sent: &r.generator.sent}
+	if r.kind == BatchedFIFO {
+		r.generator.delivered = &r.sink.delivered
+	}
 	if !r.load.Latency {
 		r.sink.subscriber, err = r.Subscribe(client.SubscriberConfig{From: 1})
 		return err
