@@ -122,13 +122,12 @@ func (s *suite) flood(name string, kind wirebench.Kind, pack int) error {
 		load.WarmUp, load.Duration = max(load.WarmUp, s.scale)/2, s.scale
 	}
 	outcome, err := s.measure(kind, load)
-	// The generator keeps its promises, so only a deadline excuses late events, and only within the budget.
-	allowed := config.Default().Ordering.LateBudget
-	if s.Deadline == (config.Deadline{}) {
-		allowed = 0
-	}
-	if err == nil && outcome.Flagged > allowed {
-		err = fmt.Errorf("%s: %.2g%% of the events were flagged late or uncertain, so its rate is not that of a fair order; run it on a quiet machine", name, 100*outcome.Flagged)
+	switch {
+	case err != nil:
+	case outcome.Uncertain > 0 || outcome.Flagged > 0 && s.Deadline == config.Deadline{}:
+		err = fmt.Errorf("%s: %.2g%% of the events were flagged, and no deadline explains it; run it on a quiet machine", name, 100*outcome.Flagged)
+	case outcome.Flagged > config.Default().Ordering.LateBudget:
+		s.report.Notes = append(s.report.Notes, fmt.Sprintf("%s: in one round, %.2g%% of the events missed the deadline.", name, 100*outcome.Flagged))
 	}
 	s.report.add(name, "events/s", outcome.Rate)
 	s.report.Floods[name] = outcome

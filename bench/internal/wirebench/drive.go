@@ -26,9 +26,10 @@ type Outcome struct {
 	PerDatagram float64 `json:"events_per_datagram"`
 	// HeldBack is the share of the time for which the sequencer's flow control stopped the generator.
 	// Near 0 under a flood, it means that the generator was the limit.
-	HeldBack float64 `json:"held_back"`
-	Lost     float64 `json:"lost"`    // only a baseline may lose events
-	Flagged  float64 `json:"flagged"` // late or uncertain
+	HeldBack  float64 `json:"held_back"`
+	Lost      float64 `json:"lost"`    // only a baseline may lose events
+	Flagged   float64 `json:"flagged"` // late or uncertain
+	Uncertain float64 `json:"uncertain"`
 
 	SequencerCores float64 `json:"sequencer_cores"`
 	SequencerCPU   float64 `json:"sequencer_ns_per_event"`
@@ -182,6 +183,7 @@ func (r *run) sum(from, to reading) Outcome {
 		PerDatagram:    (to.sent - from.sent) / max(to.datagrams-from.datagrams, 1),
 		HeldBack:       (to.held - from.held) / float64(elapsed),
 		Flagged:        float64(r.sink.flagged.Load()) / sent,
+		Uncertain:      float64(r.sink.uncertain.Load()) / sent,
 		SequencerCores: float64(to.sequencer-from.sequencer) / float64(elapsed),
 		SequencerCPU:   float64(to.sequencer-from.sequencer) / events,
 		MachineCPU:     float64(to.machine-from.machine) / events,
@@ -229,6 +231,7 @@ type sink struct {
 	sent       *atomic.Uint64
 	delivered  atomic.Uint64
 	flagged    atomic.Uint64 // late or uncertain: delivered, but not fairly
+	uncertain  atomic.Uint64
 }
 
 func (s *sink) run(ctx context.Context) error {
@@ -248,6 +251,9 @@ func (s *sink) run(ctx context.Context) error {
 			s.last[event.Client] = event.Number
 			if event.Late || event.Uncertain {
 				s.flagged.Add(1)
+			}
+			if event.Uncertain {
+				s.uncertain.Add(1)
 			}
 		}
 		// An atomic store costs as much as an event does, so only every so often, and at the end.
