@@ -48,8 +48,7 @@ func record(ctx context.Context, w World, overrun time.Duration) (*history, erro
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		estimates := h.estimates(now)
-		next, err := builder.Build(estimates, now)
+		next, err := builder.Build(h.estimates(now), now)
 		if err != nil {
 			return nil, err
 		}
@@ -57,7 +56,7 @@ func record(ctx context.Context, w World, overrun time.Duration) (*history, erro
 			latest = next
 		}
 		if now >= h.start() {
-			h.keep(latest, estimates)
+			h.keep(latest)
 		}
 	}
 	for _, host := range h.hosts {
@@ -83,11 +82,11 @@ func (h *history) estimates(now int64) []ptp.Estimate {
 	return estimates
 }
 
-func (h *history) keep(latest *engine.Epoch, estimates []ptp.Estimate) {
+func (h *history) keep(latest *engine.Epoch) {
 	var kept epoch
 	for i := range h.hosts {
 		kept.clocks = append(kept.clocks, latest.Model.Clock(int(clientID(i))))
-		kept.bounds = append(kept.bounds, estimates[i].Bound)
+		kept.bounds = append(kept.bounds, latest.Clients[clientID(i)].Bound)
 		kept.uncertain = append(kept.uncertain, latest.Clients[clientID(i)].Uncertain)
 	}
 	h.epochs = append(h.epochs, kept)
