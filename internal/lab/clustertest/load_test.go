@@ -220,3 +220,12 @@ func (s *fixture) progress() {
 		})
 	}
 }
+
+// dial logs client 1 in from the clients' host. The caller closes the sender.
+func (s *fixture) dial(ctx context.Context) (sender *client.Sender) {
+	s.must(s.rig.Client.Do(func() (err error) {
+		sender, err = client.Dial(ctx, client.SenderConfig{Sequencers: s.rig.Sequencers(), Client: 1, KeyFile: keys.Path(s.rig.Keys, 1)})
+		return err
+	}))
+	return sender
+}

@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/config/keys"
 	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/lab/testenv"
 )
@@ -224,11 +223,7 @@ func TestRecover(t *testing.T) {
 	s.leader()
 	ctx, cancel := context.WithTimeout(t.Context(), 4*patience)
 	defer cancel()
-	var sender *client.Sender
-	s.must(s.rig.Client.Do(func() (err error) {
-		sender, err = client.Dial(ctx, client.SenderConfig{Sequencers: s.rig.Sequencers(), Client: 1, KeyFile: keys.Path(s.rig.Keys, 1)})
-		return err
-	}))
+	sender := s.dial(ctx)
 	defer sender.Close()
 	send := func(payload string) {
 		_, err := sender.Send(ctx, []byte(payload))

@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"example.com/tommy/client"
-	"example.com/tommy/internal/config/keys"
 )
 
 func TestSessionEndsWithoutARestart(t *testing.T) {
@@ -18,11 +17,7 @@ func TestSessionEndsWithoutARestart(t *testing.T) {
 	leader := s.leader()
 	ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
 	defer cancel()
-	var sender *client.Sender
-	s.must(s.rig.Client.Do(func() (err error) {
-		sender, err = client.Dial(ctx, client.SenderConfig{Sequencers: s.rig.Sequencers(), Client: 1, KeyFile: keys.Path(s.rig.Keys, 1)})
-		return err
-	}))
+	sender := s.dial(ctx)
 	defer sender.Close()
 	// firstOfSession sends an event, and expects it to be the first that a new subscriber gets.
 	firstOfSession := func(payload string) (*client.Subscriber, string) {

@@ -9,8 +9,6 @@ import (
 	"syscall"
 	"testing"
 
-	"example.com/tommy/client"
-	"example.com/tommy/internal/config/keys"
 	"example.com/tommy/internal/lab/rig"
 	"example.com/tommy/internal/lab/souptest"
 	"example.com/tommy/internal/protocol/mold"
@@ -39,11 +37,7 @@ func TestEveryReplicaServesSoup(t *testing.T) {
 	}
 	s.start(founders...)
 	leader := s.leader()
-	var sender *client.Sender
-	s.must(s.rig.Client.Do(func() (err error) {
-		sender, err = client.Dial(t.Context(), client.SenderConfig{Sequencers: s.rig.Sequencers(), Client: 1, KeyFile: keys.Path(s.rig.Keys, 1)})
-		return err
-	}))
+	sender := s.dial(t.Context())
 	defer sender.Close()
 	for range events {
 		_, err := sender.Send(t.Context(), []byte("buy"))
